@@ -1,0 +1,29 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint
+
+# An environment is rebuilt when the dependencies change. The demo's holds no test tools.
+define environment
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable "$(1)"
+	touch $@
+endef
+
+.venv-demo/ready: pyproject.toml
+	$(call environment,.)
+
+.venv/ready: pyproject.toml
+	$(call environment,.[test$(,)lint$(,)docs])
+
+, := ,
+
+demo: .venv-demo/ready
+	.venv-demo/bin/ssfilters volatility --out out
+
+test: .venv/ready
+	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy

@@ -1,0 +1,1 @@
+"""An exact algebra of rational probability densities."""

@@ -1,0 +1,9 @@
+"""Array aliases."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+ComplexArray = NDArray[np.complex128]
+IntArray = NDArray[np.int64]
+Seed = int | np.random.SeedSequence | np.random.Generator | None

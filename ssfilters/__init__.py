@@ -1,0 +1,1 @@
+"""Filters, estimators and samplers for heavy-tailed and nonlinear state-space models."""

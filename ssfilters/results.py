@@ -1,0 +1,43 @@
+"""What the result of every filter has in common."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FilterResult(ABC):
+    """One run of a filter, with one entry for each observation.
+
+    Attributes:
+        loglik_steps: Log density of each observation given the earlier ones; 0 where it is
+            missing. An array, or a pandas Series where the result keeps the data's index.
+    """
+
+    loglik_steps: Any
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the whole series."""
+        return math.fsum(self.loglik_steps)
+
+    def __len__(self) -> int:
+        return len(self.loglik_steps)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self)} steps, log-likelihood {self.loglik:.6f}>"
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame:
+        """The result as a table, one row for each observation."""
+
+    @abstractmethod
+    def plot(self) -> Figure:
+        """A figure of the data and of what the filter made of them."""
