@@ -5,7 +5,7 @@ PYTHON ?= python3
 # An environment is rebuilt when the dependencies change. The demo's holds no test tools.
 define environment
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable "$(1)"
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable "$(1)"
 	touch $@
 endef
 
