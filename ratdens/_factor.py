@@ -1,0 +1,130 @@
+"""A nonnegative rational function, held as the roots of its minimum-phase spectral factor."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from ratdens._integration import Panels
+from ratdens._kernels.evaluation import log_shape
+from ratdens._types import ComplexArray, FloatArray
+
+MAX_ORDER = 1200
+_WIDTHS = (1e-100, 1e100)
+_FINEST_FEATURE = 1e-11
+
+
+def check_order(order: int) -> None:
+    if order > MAX_ORDER:
+        raise ValueError(
+            f"the result would have order {order}, past the limit of {MAX_ORDER}; "
+            "truncate the operands first"
+        )
+
+
+def into_left_half_plane(roots: ComplexArray) -> ComplexArray:
+    """Mirror images in the imaginary axis are equally far from every ix."""
+    return np.where(roots.real > 0, -roots.conj(), roots)
+
+
+def without(roots: ComplexArray, unwanted: Counter[complex]) -> ComplexArray:
+    return np.array(list((Counter(roots.tolist()) - unwanted).elements()), dtype=complex)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Factor:
+    """The function exp(log_lead) prod |iu - zeros|^2 / prod |iu - poles|^2 of u = x - centre.
+
+    The centre is kept apart so that a narrow density far from the origin keeps its digits.
+    """
+
+    poles: ComplexArray
+    zeros: ComplexArray
+    log_lead: float = 0.0
+    centre: float = 0.0
+
+    @property
+    def excess(self) -> int:
+        """Poles less zeros: half the function's co-degree."""
+        return len(self.poles) - len(self.zeros)
+
+    @property
+    def width(self) -> float:
+        """The width of the narrowest pole."""
+        return float(-self.poles.real.max())
+
+    def log_at(self, offsets: FloatArray) -> FloatArray:
+        """The function's logarithm at these distances from the centre."""
+        return log_shape(offsets, self.poles, self.zeros) + self.log_lead
+
+    def panels(self, stop: float = math.inf) -> Panels:
+        return Panels(self.poles, self.zeros, stop)
+
+    def normalized(self) -> tuple[Factor, float]:
+        """The function divided by its integral, and the integral's logarithm."""
+        self.check_range()
+        log_mass = self.panels().log_mass
+        return replace(self, log_lead=-log_mass), self.log_lead + log_mass
+
+    def check_range(self) -> None:
+        largest = max(np.abs(self.poles).max(), np.abs(self.zeros).max(initial=0.0))
+        if not (_WIDTHS[0] < self.width and largest < _WIDTHS[1] and math.isfinite(self.centre)):
+            raise ValueError(f"a density's scale must lie between {_WIDTHS[0]} and {_WIDTHS[1]}")
+        if (-self.poles.real < _FINEST_FEATURE * np.abs(self.poles.imag)).any():
+            raise ValueError(
+                f"the density has peaks more than {1 / _FINEST_FEATURE:g} of their widths apart, "
+                "which double precision cannot resolve"
+            )
+
+    def about(self, centre: float) -> Factor:
+        """The same function, with its roots measured from another centre."""
+        move = 1j * (self.centre - centre)
+        return Factor(self.poles + move, self.zeros + move, self.log_lead, centre)
+
+    def centred(self) -> Factor:
+        """The same function, centred on its narrowest pole."""
+        return self.about(self.centre + float(self.poles[self.poles.real.argmax()].imag))
+
+    def _placed_at(self, centre: Fraction) -> Factor:
+        if abs(centre) > 1e300:
+            raise ValueError("the density's location overflows")
+        rounded = float(centre)
+        lost = 1j * float(centre - Fraction(rounded))
+        return Factor(self.poles + lost, self.zeros + lost, self.log_lead, rounded)
+
+    def shifted(self, by: float) -> Factor:
+        return self._placed_at(Fraction(self.centre) + Fraction(by))
+
+    def reflected(self) -> Factor:
+        return Factor(self.poles.conj(), self.zeros.conj(), self.log_lead, -self.centre)
+
+    def scaled(self, by: float) -> Factor:
+        """The function f(x / by) / |by|, which has the same integral."""
+        if by < 0:
+            return self.reflected().scaled(-by)
+        log_lead = self.log_lead + (2 * self.excess - 1) * math.log(by)
+        stretched = Factor(self.poles * by, self.zeros * by, log_lead)
+        return stretched._placed_at(Fraction(self.centre) * Fraction(by))
+
+    def times(self, other: Factor) -> Factor:
+        check_order(len(self.poles) + len(other.poles))
+        narrower = other if len(other.poles) and other.width < self.width else self
+        first, second = self.about(narrower.centre), other.about(narrower.centre)
+        return Factor(
+            np.concatenate([first.poles, second.poles]),
+            np.concatenate([first.zeros, second.zeros]),
+            self.log_lead + other.log_lead,
+            narrower.centre,
+        ).cancelled()
+
+    def cancelled(self) -> Factor:
+        """The same function without the roots that are both pole and zero."""
+        poles, zeros = self.poles.tolist(), self.zeros.tolist()
+        if set(poles).isdisjoint(zeros):
+            return self
+        shared = Counter(poles) & Counter(zeros)
+        return replace(self, poles=without(self.poles, shared), zeros=without(self.zeros, shared))

@@ -1,0 +1,72 @@
+"""Integrals of a rational density, right to rounding in relative terms.
+
+The antiderivative is a sum of logarithms and powers, which cancel in the tails and between close
+poles. The density itself is a product, so a sum of its values with positive weights loses nothing.
+It is analytic away from known poles, so panels can be laid out in advance on which Gauss's rule
+is exact to rounding. Beyond the poles it is analytic in 1/x, and one panel covers each tail.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from ratdens._kernels.evaluation import log_shape
+from ratdens._kernels.panels import Table, march, spread_rule
+from ratdens._types import ComplexArray, FloatArray
+
+_PANEL_NODES = 16
+_STRIDE = 1.2
+
+
+@cache
+def _gauss_rule(size: int) -> FloatArray:
+    nodes, weights = np.polynomial.legendre.leggauss(size)
+    return np.array([(nodes + 1) / 2, weights / 2])
+
+
+def reach(poles: ComplexArray, zeros: ComplexArray) -> float:
+    """A distance beyond which the density is a power law times a slowly varying factor."""
+    largest = max(np.abs(poles).max(), np.abs(zeros).max(initial=0.0))
+    return float(largest) * max(3.0, math.sqrt(len(poles)))
+
+
+class Panels:
+    """A quadrature rule for prod |ix - zeros|^2 / prod |ix - poles|^2, up to `stop`.
+
+    Attributes:
+        nodes: Where the function was evaluated.
+        log_terms: The log of each weight times the function's value.
+        log_mass: The log of the integral.
+        shares: Each node's share of the integral.
+    """
+
+    def __init__(self, poles: ComplexArray, zeros: ComplexArray, stop: float = math.inf) -> None:
+        self._poles, self._zeros = poles, zeros
+        self._rule = _gauss_rule(_PANEL_NODES)
+        self._tail_rule = _gauss_rule(_PANEL_NODES + len(poles) - len(zeros))
+        far = reach(poles, zeros)
+        self._edges = march(min(-far, stop), far if stop == math.inf else stop, poles, _STRIDE)
+        nodes, weights = spread_rule(self._edges, self._rule, self._tail_rule)
+        used = slice(None if stop == math.inf else -self._tail_rule.shape[1])
+        self.nodes = nodes[used]
+        self.log_terms = log_shape(self.nodes, poles, zeros) + np.log(weights[used])
+        peak = self.log_terms.max()
+        terms = np.exp(self.log_terms - peak)
+        total = terms.sum()
+        self.log_mass = float(peak + math.log(total))
+        self.shares: FloatArray = terms / total
+
+    def table(self) -> Table:
+        """What the kernels need for the distribution function."""
+        tail = self._tail_rule.shape[1]
+        below = np.cumsum(self.shares)[tail - 1 : -tail : _PANEL_NODES].copy()
+        return Table(
+            self._poles,
+            self._zeros,
+            -self.log_mass,
+            self._edges,
+            below,
+            self._rule,
+            self._tail_rule,
+        )

@@ -1,0 +1,1 @@
+"""Compiled loops. They compute; the modules above them decide."""

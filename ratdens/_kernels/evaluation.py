@@ -1,0 +1,47 @@
+"""A density's value from its roots. Products only, so it is right in relative terms."""
+
+import math
+
+import numpy as np
+
+from ratdens._jit import kernel
+from ratdens._types import ComplexArray, FloatArray
+
+_ROOTS_PER_LOGARITHM = 12
+_SAFE = 1e140
+
+
+@kernel
+def _squared_distances(x: FloatArray, roots: ComplexArray, product: FloatArray) -> None:
+    for j in range(x.size):
+        product[j] = 1.0
+    for root in roots:
+        position, width = root.imag, root.real * root.real
+        for j in range(x.size):
+            product[j] *= (x[j] - position) * (x[j] - position) + width
+
+
+@kernel
+def _log_squared_distances(x: float, roots: ComplexArray) -> float:
+    total = 0.0
+    for root in roots:
+        total += 2 * np.log(math.hypot(x - root.imag, root.real))
+    return total
+
+
+@kernel
+def log_shape(x: FloatArray, poles: ComplexArray, zeros: ComplexArray) -> FloatArray:
+    """The logarithm of prod |ix - zeros|^2 / prod |ix - poles|^2."""
+    total, above, below = np.zeros(x.size), np.empty(x.size), np.empty(x.size)
+    for start in range(0, max(poles.size, zeros.size), _ROOTS_PER_LOGARITHM):
+        some_poles = poles[start : start + _ROOTS_PER_LOGARITHM]
+        some_zeros = zeros[start : start + _ROOTS_PER_LOGARITHM]
+        _squared_distances(x, some_zeros, above)
+        _squared_distances(x, some_poles, below)
+        for j in range(x.size):
+            if 1 / _SAFE < above[j] < _SAFE and 1 / _SAFE < below[j] < _SAFE:
+                total[j] += np.log(above[j] / below[j])
+            else:
+                total[j] += _log_squared_distances(x[j], some_zeros)
+                total[j] -= _log_squared_distances(x[j], some_poles)
+    return total

@@ -1,0 +1,128 @@
+"""Gauss-Legendre panels that follow a density's poles, and the distribution function on them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ratdens._jit import kernel
+from ratdens._kernels.evaluation import log_shape
+from ratdens._types import ComplexArray, FloatArray
+
+
+class Table(NamedTuple):
+    """A normalized density with its probability below each panel edge.
+
+    A rule is two rows, nodes and weights, on the interval from 0 to 1.
+    """
+
+    poles: ComplexArray
+    zeros: ComplexArray
+    log_lead: float
+    edges: FloatArray
+    below: FloatArray
+    rule: FloatArray
+    tail_rule: FloatArray
+
+
+@kernel
+def march(start: float, stop: float, roots: ComplexArray, stride: float) -> FloatArray:
+    """Points from `start` to `stop`, closer together where roots are near or many."""
+    points = [start]
+    x = start
+    while x < stop:
+        crowding = nearest = 0.0
+        for root in roots:
+            closeness = 1 / ((x - root.imag) ** 2 + root.real**2)
+            crowding += closeness
+            nearest = max(nearest, closeness)
+        step = stride / math.sqrt(max(crowding, 4 * nearest))
+        x = min(x + max(step, 1e-15 * abs(x)), stop)
+        points.append(x)
+    return np.array(points)
+
+
+@kernel
+def spread_rule(
+    edges: FloatArray, rule: FloatArray, tail_rule: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Nodes and weights for the left tail, each panel in turn, and the right tail."""
+    size, tail = rule.shape[1], tail_rule.shape[1]
+    nodes = np.empty(2 * tail + size * (edges.size - 1))
+    weights = np.empty(nodes.size)
+    for k in range(tail):
+        for at, edge in ((k, edges[0]), (nodes.size - 1 - k, edges[-1])):
+            nodes[at] = edge / tail_rule[0, k]
+            weights[at] = abs(edge) * tail_rule[1, k] / tail_rule[0, k] ** 2
+    for panel in range(edges.size - 1):
+        width = edges[panel + 1] - edges[panel]
+        for k in range(size):
+            nodes[tail + panel * size + k] = edges[panel] + width * rule[0, k]
+            weights[tail + panel * size + k] = width * rule[1, k]
+    return nodes, weights
+
+
+@kernel
+def mass_below(x: float, table: Table) -> tuple[float, float]:
+    """The probability below `x`, and the density there."""
+    if not abs(x) < 1e300:
+        return (0.0 if x < 0 else 1.0 if x > 0 else np.nan), 0.0
+    inside = table.edges[0] < x < table.edges[-1]
+    rule = table.rule if inside else table.tail_rule
+    panel = np.searchsorted(table.edges, x) - 1
+    start = table.edges[panel]
+    nodes = np.full(rule.shape[1] + 1, x)
+    for k in range(rule.shape[1]):
+        nodes[k] = start + (x - start) * rule[0, k] if inside else x / rule[0, k]
+    logs = log_shape(nodes, table.poles, table.zeros)
+    offset = table.log_lead + math.log(x - start if inside else abs(x))
+    mass = 0.0
+    for k in range(rule.shape[1]):
+        mass += math.exp(logs[k] + offset) * rule[1, k] / (1.0 if inside else rule[0, k] ** 2)
+    if inside:
+        mass += table.below[panel]
+    elif x > 0:
+        mass = 1 - mass
+    return min(mass, 1.0), math.exp(logs[-1] + table.log_lead)
+
+
+@kernel
+def masses_below(x: FloatArray, table: Table) -> FloatArray:
+    masses = np.empty(x.size)
+    for j in range(x.size):
+        masses[j] = mass_below(x[j], table)[0]
+    return masses
+
+
+@kernel
+def quantiles(levels: FloatArray, table: Table) -> FloatArray:
+    """Newton's method on the log of the distribution function, kept inside a bracket."""
+    found = np.empty(levels.size)
+    decay = 2 * (table.poles.size - table.zeros.size) - 1
+    for j, level in enumerate(levels):
+        panel = np.searchsorted(table.below, level)
+        if 0 < panel < table.edges.size:
+            low, high = table.edges[panel - 1], table.edges[panel]
+            share = (level - table.below[panel - 1]) / (table.below[panel] - table.below[panel - 1])
+            x = low + share * (high - low)
+        else:
+            high = table.edges[0] if panel == 0 else 1e3 * table.edges[-1]
+            x = -math.exp((table.log_lead - math.log(level * decay)) / decay)
+            low = 4 * min(x, high)
+            x = min(x, high)
+        for _ in range(200):
+            mass, density = mass_below(x, table)
+            low, high = (x, high) if mass < level else (low, x)
+            miss = np.log(mass / level)
+            # The density underflows before the mass does; the tail is a power law by then.
+            better = x - miss * (mass / density if density > 1e-300 else abs(x) / decay)
+            if not low <= better <= high:
+                better = (low + high) / 2
+            elif abs(miss) < 1e-9:
+                x = better
+                break
+            if better == x:
+                break
+            x = better
+        found[j] = x
+    return found
