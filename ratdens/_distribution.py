@@ -36,13 +36,16 @@ def _lower_partial_mean(factor: Factor, offset: float) -> tuple[float, float]:
 class Distribution:
     """Values, probabilities, moments and draws. Every method broadcasts over its argument."""
 
-    __slots__ = ()
     _factor: Factor
 
     @property
     def codegree(self) -> int:
         """The power at which the tails fall: the density behaves like `|x| ** -codegree`."""
         return 2 * self._factor.excess
+
+    def _is_student_t(self) -> bool:
+        poles = self._factor.poles
+        return not len(self._factor.zeros) and bool((poles == poles[0]).all())
 
     def logpdf(self, x: ArrayLike) -> Any:
         """The log of the density, finite far beyond the point where the density underflows."""
@@ -91,16 +94,15 @@ class Distribution:
         """The ends of the interval that holds this probability and leaves equal tails."""
         level = np.asarray(confidence, dtype=float)
         if not ((level >= 0) & (level <= 1)).all():
-            raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
+            raise ValueError(f"confidence must lie between 0 and 1, got {confidence!r}")
         return self.ppf((1 - level) / 2), self.isf((1 - level) / 2)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Any:
         """Random draws. `rng` is a seed or a NumPy generator."""
         generator, factor = np.random.default_rng(rng), self._factor
-        pole = factor.poles[0]
-        if len(factor.zeros) or (factor.poles != pole).any():
+        if not self._is_student_t():
             return self.ppf(np.maximum(generator.random(size), 2.0**-54))
-        df = self.codegree - 1  # one repeated pole is a Student t, which NumPy draws faster
+        df, pole = self.codegree - 1, factor.poles[0]
         draws = generator.standard_t(df, size) * (-pole.real / math.sqrt(df))
         return factor.centre + (pole.imag + draws)
 
@@ -125,13 +127,13 @@ class Distribution:
         return order <= self.codegree - 2
 
     def moment(self, order: int) -> float:
-        """E[X ** order]. Where it does not exist: infinity if `order` is even, NaN if odd."""
+        """E[X ** order]. NaN where it does not exist, as in SciPy."""
         if operator.index(order) < 0:
             raise ValueError(f"a moment's order must not be negative, got {order}")
         if order == 0:
             return 1.0
         if not self._has_moment(order):
-            return math.nan if order % 2 else math.inf
+            return math.nan
         panels = self._factor.panels()
         x = panels.nodes + self._factor.centre
         with np.errstate(divide="ignore"):  # in logs: a far node's power alone may overflow
@@ -185,9 +187,9 @@ class Distribution:
         For the upper tail, use `-(-p).expected_shortfall(level)`.
         """
 
-        def at(levels: FloatArray) -> FloatArray:
+        def at(levels: FloatArray) -> Any:
             if not ((levels > 0) & (levels < 1)).all():
-                raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+                raise ValueError(f"level must lie strictly between 0 and 1, got {level!r}")
             if not self._has_moment(1):
                 return np.full(len(levels), -np.inf)
             offsets = self._quantile_offsets(levels, 1 - levels)

@@ -96,8 +96,8 @@ class Factor:
         lost = 1j * float(centre - Fraction(rounded))
         return Factor(self.poles + lost, self.zeros + lost, self.log_lead, rounded)
 
-    def shifted(self, by: float) -> Factor:
-        return self._placed_at(Fraction(self.centre) + Fraction(by))
+    def shifted(self, *by: float) -> Factor:
+        return self._placed_at(sum(map(Fraction, by), Fraction(self.centre)))
 
     def reflected(self) -> Factor:
         return Factor(self.poles.conj(), self.zeros.conj(), self.log_lead, -self.centre)

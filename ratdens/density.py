@@ -7,16 +7,26 @@ coefficients, so its values are right in relative terms on the whole line.
 
 from __future__ import annotations
 
+import json
 import math
+import operator
 from dataclasses import dataclass
 from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ratdens import _operations
 from ratdens._distribution import Distribution
 from ratdens._factor import Factor, check_order, into_left_half_plane
-from ratdens._types import ComplexArray
+from ratdens._plotting import plot_density
+from ratdens._storage import from_record, to_record
+from ratdens._truncation import Balancing
+from ratdens._types import ComplexArray, FloatArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _finite(name: str, value: float) -> float:
@@ -34,12 +44,28 @@ def _roots(name: str, values: ArrayLike) -> ComplexArray:
     return into_left_half_plane(roots)
 
 
-@dataclass(frozen=True, slots=True, eq=False, repr=False)
+def _factor_of(other: RationalDensity) -> Factor:
+    if not isinstance(other, RationalDensity):
+        raise TypeError(f"expected a RationalDensity, got {type(other).__name__}")
+    return other._factor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class RationalDensity(Distribution):
-    """A probability density on the real line that is a ratio of polynomials. Immutable."""
+    """A probability density on the real line that is a ratio of polynomials. Immutable.
+
+    Make one with `student_t`, `cauchy`, `mixture` or a `from_...` method. Arithmetic treats
+    densities as independent variables: `a * p + b`, `p + q`, `p - q`.
+
+    Attributes:
+        error_bound: For the result of `truncate`, a bound on its relative error at every x; kept
+            by `scale` and `shift`. It is 0 for the result of any other operation.
+    """
 
     _factor: Factor
     error_bound: float = 0.0
+
+    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to our arithmetic
 
     @classmethod
     def from_poles_zeros(cls, poles: ArrayLike, zeros: ArrayLike = ()) -> RationalDensity:
@@ -90,4 +116,100 @@ class RationalDensity(Distribution):
 
     def multiply(self, other: RationalDensity) -> RationalDensity:
         """The product of two densities, normalized: Bayes' rule."""
-        return RationalDensity(self._factor.times(other._factor).normalized()[0])
+        return RationalDensity(self._factor.times(_factor_of(other)).normalized()[0])
+
+    def convolve(self, other: RationalDensity) -> RationalDensity:
+        """The density of the sum of two independent variables."""
+        return RationalDensity(_operations.convolve(self._factor, _factor_of(other), None).factor)
+
+    def singular_values(self) -> FloatArray:
+        """The positive-real singular values, largest first; half the co-degree of them are 1."""
+        return Balancing(self._factor).singular_values
+
+    def truncate(self, tol: float | None = None, order: int | None = None) -> RationalDensity:
+        """A density r of lower order, by stochastically balanced truncation.
+
+        `|r / p - 1| <= r.error_bound` at every x. The bound is (14) of Hanzon and Scherrer, which
+        is infinite where too much is dropped.
+
+        Args:
+            tol: Take the lowest order whose bound is at most this.
+            order: Take this order instead; at least half the co-degree.
+        """
+        if (tol is None) == (order is None):
+            raise ValueError("give either tol or order")
+        if tol is not None:
+            _operations.check_tolerance(tol)
+        order = None if order is None else operator.index(order)
+        reduction = _operations.truncate(self._factor, tol, order)
+        return RationalDensity(reduction.factor, reduction.error_bound)
+
+    def __add__(self, other: RationalDensity | float) -> RationalDensity:
+        return self.convolve(other) if isinstance(other, RationalDensity) else self.shift(other)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> RationalDensity:
+        return self.scale(-1.0)
+
+    def __sub__(self, other: RationalDensity | float) -> RationalDensity:
+        return self + -other
+
+    def __rsub__(self, other: float) -> RationalDensity:
+        return -self + other
+
+    def __mul__(self, a: float) -> RationalDensity:
+        if isinstance(a, RationalDensity):
+            raise TypeError(
+                "a product of variables has no rational density; "
+                "p.multiply(q) is the product of the densities"
+            )
+        return self.scale(a)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, a: float) -> RationalDensity:
+        return self.scale(1 / _finite("the divisor", a))
+
+    def plot(self, ax: Axes | None = None, *, log: bool = False, **style: Any) -> Axes:
+        """Draw the density, on a log scale if `log`; `style` goes to Matplotlib's `plot`."""
+        return plot_density(self, ax, log, **style)
+
+    def to_json(self) -> str:
+        """A versioned text form from which `from_json` restores every bit."""
+        return json.dumps(self.__getstate__())
+
+    @classmethod
+    def from_json(cls, text: str) -> RationalDensity:
+        """The density that `to_json` wrote."""
+        try:
+            record = json.loads(text)
+        except json.JSONDecodeError as error:
+            raise ValueError(f"not a stored density: the text is not JSON ({error})") from None
+        return cls(*from_record(record))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_record(self._factor, self.error_bound)
+
+    def __setstate__(self, record: dict[str, Any]) -> None:
+        self.__dict__.update(vars(RationalDensity(*from_record(record))))
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the two are stored alike, bit for bit."""
+        return isinstance(other, RationalDensity) and self.__getstate__() == other.__getstate__()
+
+    def __hash__(self) -> int:
+        return hash((self._factor.centre, self._factor.log_lead, self.order))
+
+    def __repr__(self) -> str:
+        if self._is_student_t():
+            df, pole = self.codegree - 1, self.poles[0]
+            name = "cauchy(" if df == 1 else f"student_t({df}, "
+            return f"{name}loc={pole.imag + 0:.12g}, scale={-pole.real / math.sqrt(df):.12g})"
+        low, median, high = self.ppf([0.25, 0.5, 0.75])
+        median = round(median, 9 - math.floor(math.log10(max(high - low, 1e-100)))) + 0
+        bound = f", error bound {self.error_bound:.2g}" if self.error_bound else ""
+        return (
+            f"<RationalDensity: order {self.order}, co-degree {self.codegree}, "
+            f"median {median:.6g}, interquartile range {high - low:.6g}{bound}>"
+        )

@@ -1,12 +1,15 @@
-"""The named rational densities."""
+"""The named rational densities, and mixtures."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ratdens._factor import check_order
-from ratdens.density import RationalDensity
+from ratdens._operations import mix
+from ratdens.density import RationalDensity, _factor_of
 
 
 def student_t(df: int, loc: float = 0.0, scale: float = 1.0) -> RationalDensity:
@@ -28,3 +31,19 @@ def student_t(df: int, loc: float = 0.0, scale: float = 1.0) -> RationalDensity:
 def cauchy(loc: float = 0.0, scale: float = 1.0) -> RationalDensity:
     """The Cauchy density; the parameters are SciPy's."""
     return student_t(1, loc, scale)
+
+
+def mixture(
+    components: Sequence[RationalDensity], weights: ArrayLike | None = None
+) -> RationalDensity:
+    """The weighted sum of densities. The weights are equal by default, and must sum to 1."""
+    factors = [_factor_of(component) for component in components]
+    if not factors:
+        raise ValueError("a mixture needs at least one component")
+    shares = np.full(len(factors), 1 / len(factors)) if weights is None else np.asarray(weights)
+    if shares.shape != (len(factors),):
+        raise ValueError(f"{len(factors)} components need as many weights, got {weights!r}")
+    if not ((shares >= 0).all() and math.isclose(shares.sum(), 1, rel_tol=1e-9)):
+        raise ValueError(f"the weights must not be negative and must sum to 1, got {weights!r}")
+    used = np.flatnonzero(shares)
+    return RationalDensity(mix([factors[k] for k in used], shares[used].tolist()))

@@ -95,3 +95,33 @@ def angle_factor(own: ComplexArray, other: ComplexArray) -> ComplexArray:
             if k >= 0:
                 factor[k, i] = gain * value
     return factor
+
+
+@kernel
+def leading_rows(factor: ComplexArray, floor: float) -> tuple[ComplexArray, float]:
+    """Pivoted Cholesky rows R of factor* factor, until the trace left over is below floor^2."""
+    size = factor.shape[1]
+    left = np.zeros(size)
+    for k in range(size):
+        for i in range(size - k):
+            left[i] += factor[k, i].real ** 2 + factor[k, i].imag ** 2
+    rows = np.zeros((size, size), np.complex128)
+    for rank in range(size):
+        pivot, trace = 0, 0.0
+        for i in range(size):
+            trace += max(left[i], 0.0)
+            pivot = i if left[i] > left[pivot] else pivot
+        if not trace > floor**2:
+            return rows[:rank], trace
+        row, shrink = rows[rank], 1 / math.sqrt(left[pivot])
+        for k in range(size - pivot):
+            source, weight = factor[k], factor[k, pivot].conjugate() * shrink
+            for i in range(size - k):
+                row[i] += weight * source[i]
+        for k in range(rank):
+            source, weight = rows[k], rows[k, pivot].conjugate() * shrink
+            for i in range(size):
+                row[i] -= weight * source[i]
+        for i in range(size):
+            left[i] -= row[i].real ** 2 + row[i].imag ** 2
+    return rows, 0.0

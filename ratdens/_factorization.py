@@ -1,0 +1,152 @@
+"""The zeros of a positive rational function whose poles and values are known.
+
+Sums and convolutions of densities are of this kind. The quick way is Aberth's iteration on the
+function's continuation to the complex plane. It can stall on clusters of zeros, so its answer is
+checked on the real line. The careful way, Wilson's Newton iteration, needs real values only and
+takes all the zeros from one eigenvalue problem, so that a cluster is right as a whole.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ratdens._basis import basis_values, input_gains, state_matrix
+from ratdens._factor import Factor, into_left_half_plane
+from ratdens._integration import reach
+from ratdens._kernels.aberth import sweep
+from ratdens._kernels.panels import march
+from ratdens._types import ComplexArray, FloatArray
+
+_GOLDEN_TURN = math.pi * (3 - math.sqrt(5))
+_MAX_SWEEPS = 120
+_MAX_NEWTON_STEPS = 80
+_PROBE_STRIDE = 0.6
+_TAIL_PROBES = 3.0 ** np.arange(1, 20)
+
+
+class Target(ABC):
+    """A positive rational function of which only the zeros are unknown.
+
+    Attributes:
+        poles: The poles of its factor, repeated by multiplicity.
+        excess: How many more poles than zeros the factor has.
+        log_lead: The log of the constant in its power-law tail.
+        spreads: For each pole, roughly how far away a zero may be expected.
+    """
+
+    poles: ComplexArray
+    excess: int
+    log_lead: float
+    spreads: FloatArray
+
+    @abstractmethod
+    def log_slopes(self, s: ComplexArray) -> ComplexArray:
+        """The logarithmic derivative of the spectral density."""
+
+    @abstractmethod
+    def log_values(self, x: FloatArray) -> FloatArray:
+        """The log of the function, quickly."""
+
+    def careful_log_values(self, x: FloatArray) -> FloatArray:
+        """The log of the function, by a way that cannot lose relative accuracy."""
+        return self.log_values(x)
+
+    def with_zeros(self, zeros: ComplexArray) -> Factor:
+        return Factor(self.poles, zeros, self.log_lead)
+
+
+class Checked(NamedTuple):
+    """A factor, the true log density at probe points, and its largest relative error there."""
+
+    factor: Factor
+    probes: FloatArray
+    log_values: FloatArray
+    error: float
+
+
+def probe_points(factor: Factor) -> FloatArray:
+    """Points that resolve every feature of the factor, then run out nine decades further."""
+    far = reach(factor.poles, factor.zeros)
+    zeros = factor.zeros[factor.zeros.real < 0]
+    body = march(-far, far, np.concatenate([factor.poles, zeros]), _PROBE_STRIDE)
+    return np.concatenate([-far * _TAIL_PROBES, body, far * _TAIL_PROBES])
+
+
+def relative_error(factor: Factor, probes: FloatArray, log_values: FloatArray) -> float:
+    """The largest relative error at the probes; infinite if any is not a number."""
+    misses = factor.log_at(probes) - log_values
+    low, high = float(misses.min()), float(misses.max())
+    return max(-math.expm1(low), math.expm1(high)) if low <= high < 700 else math.inf
+
+
+def _first_guess(target: Target) -> ComplexArray:
+    """Points on small rings round the poles, less those nearest the middle."""
+    turns = np.exp(1j * _GOLDEN_TURN * np.arange(1, len(target.poles) + 1))
+    points = target.poles + target.spreads * turns
+    middle = np.sort(points.imag)[len(points) // 2]
+    return points[np.argsort(np.abs(points - 1j * middle))[target.excess :]]
+
+
+def _aberth(target: Target, settled: float) -> ComplexArray:
+    zeros = _first_guess(target)
+    live = np.arange(len(zeros))
+    for _ in range(_MAX_SWEEPS):
+        if not len(live):
+            break
+        live = sweep(zeros, live, target.log_slopes(zeros[live]), target.poles, settled)
+    return zeros
+
+
+def _wilson_step(target: Target, zeros: ComplexArray) -> tuple[ComplexArray, float]:
+    """Newton's step K <- K (1 + u), where 2 Re u = f / |K|^2 - 1; and the size of that residual.
+
+    The residual is a rational function with poles at K's zeros, so its projection u on their
+    basis comes exactly from the points where their Blaschke product is +i or -i.
+    """
+    matrix, gains = state_matrix(zeros), input_gains(zeros)
+    coupling = np.outer(gains, gains) / 2
+    hermitian = -1j * (matrix + coupling)
+    x = np.concatenate([np.linalg.eigvalsh(hermitian + side * coupling) for side in (-1, 1)])
+    misses = target.careful_log_values(x) - target.with_zeros(zeros).log_at(x)
+    # A step from far below overshoots by as much, and is then undone only by halves.
+    residual = np.expm1(np.minimum(misses, 3.0))
+    values = basis_values(zeros, x)
+    weights = 0.5 / (np.abs(values) ** 2).sum(axis=1)
+    correction = (residual * weights) @ values.conj()
+    better = np.linalg.eigvals(matrix - np.outer(gains, correction))
+    return into_left_half_plane(better), float(np.abs(residual).max())
+
+
+def _wilson(target: Target, zeros: ComplexArray, accuracy: float) -> ComplexArray:
+    previous = math.inf
+    for _ in range(_MAX_NEWTON_STEPS if len(zeros) else 0):
+        zeros, residual = _wilson_step(target, zeros)
+        if residual**2 < accuracy / 100 or previous / 2 < residual < 1e-5:
+            break
+        previous = residual
+    return zeros
+
+
+def factorizations(target: Target, accuracy: float) -> Iterator[Checked]:
+    """Ever more careful attempts at the factor, each with its measured error."""
+
+    def checked(zeros: ComplexArray, careful: bool) -> Checked:
+        factor = target.with_zeros(zeros)
+        probes = probe_points(factor)
+        truth = target.careful_log_values(probes) if careful else target.log_values(probes)
+        return Checked(factor, probes, truth, relative_error(factor, probes, truth))
+
+    with np.errstate(all="ignore"):
+        zeros = _aberth(target, settled=min(1e-3, accuracy**0.6))
+        quick = checked(zeros, careful=False)
+    yield quick
+    for start in (zeros, _first_guess(target)):
+        try:
+            with np.errstate(all="ignore"):
+                careful = checked(_wilson(target, start, accuracy), careful=True)
+        except np.linalg.LinAlgError:
+            continue
+        yield careful

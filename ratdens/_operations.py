@@ -1,0 +1,86 @@
+"""The operations that must find new roots. Each checks its answer, and retries or raises."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ratdens._convolution import Convolution
+from ratdens._factor import Factor
+from ratdens._factorization import Checked, Target, factorizations, probe_points
+from ratdens._mixture import Mixture
+from ratdens._truncation import Balancing, Reduction, to_order, to_tolerance, untruncated
+from ratdens.errors import AccuracyError
+
+# Relative errors of an untruncated result: what is aimed for, and what is refused.
+_AIM = 2e-11
+_WORST = 1e-8
+
+
+def check_tolerance(tol: float) -> None:
+    if not 0 < tol < 1:
+        raise ValueError(f"tol must lie strictly between 0 and 1, got {tol!r}")
+
+
+def _factorize(target: Target, aim: float, worst: float) -> Checked:
+    attempts = []
+    for attempt in factorizations(target, aim):
+        attempts.append(attempt)
+        if attempt.error <= (aim if len(attempts) == 1 else max(aim, worst / 10)):
+            return attempt
+    best = min(attempts, key=lambda attempt: attempt.error)
+    if best.error > worst:
+        raise AccuracyError(
+            f"the zeros of a density of order {len(target.poles)} could be found only to a "
+            f"relative error of {best.error:.1e}, where {worst:.1e} is needed"
+        )
+    return best
+
+
+def convolve(first: Factor, second: Factor, tol: float | None) -> Reduction:
+    """The convolution, truncated to `tol`, with its error measured against the exact one."""
+    target = Convolution(first, second)
+    if tol is None:
+        reduction = untruncated(_factorize(target, _AIM, _WORST))
+    else:
+        reduction = to_tolerance(_factorize(target, max(tol / 1000, _AIM), tol / 10), tol)
+    if not reduction.measured_error <= min(reduction.error_bound + 1e-12, tol or 1):
+        raise AccuracyError(
+            f"a convolution's relative error is {reduction.measured_error:.1e}, "
+            f"above its bound of {min(reduction.error_bound, tol or 1):.1e}"
+        )
+    placed = reduction.factor.shifted(first.centre, second.centre)
+    return reduction._replace(factor=placed.centred())
+
+
+def mix(parts: Sequence[Factor], weights: Sequence[float]) -> Factor:
+    centre = min(parts, key=lambda part: part.width).centre
+    weighted = [
+        replace(part.about(centre), log_lead=part.log_lead + math.log(weight))
+        for part, weight in zip(parts, weights, strict=True)
+    ]
+    target = Mixture(weighted)
+    Factor(target.poles, target.shared_zeros).check_range()
+    zeros = np.concatenate([_factorize(target, _AIM, _WORST).factor.zeros, target.shared_zeros])
+    return Factor(target.poles, zeros, centre=centre).normalized()[0]
+
+
+def truncate(factor: Factor, tol: float | None, order: int | None) -> Reduction:
+    probes = probe_points(factor)
+    logs = factor.log_at(probes)
+    full = Checked(factor, probes[logs > -np.inf], logs[logs > -np.inf], 0.0)
+    if order is None:
+        return to_tolerance(full, tol or 0.0)
+    if order >= len(factor.poles):
+        return untruncated(full)
+    balancing = Balancing(factor)
+    if order < balancing.least_order:
+        raise ValueError(
+            f"order {order} is below {balancing.least_order}, half the co-degree plus the number "
+            "of points where the density is zero; truncation keeps the tails and those points"
+        )
+    reduction = to_order(full, balancing, order)
+    if not reduction.measured_error <= min(reduction.error_bound, 1e300):
+        raise AccuracyError(f"rounding errors spoil the truncation to order {order}; try another")
+    return reduction

@@ -1,0 +1,54 @@
+"""The stored form of a density. JSON and pickle both hold this record."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ratdens._factor import Factor, check_order
+from ratdens._types import ComplexArray
+
+FORMAT = "ratdens.RationalDensity"
+VERSION = 1
+
+
+def to_record(factor: Factor, error_bound: float) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "centre": factor.centre,
+        "poles": [[root.real, root.imag] for root in factor.poles.tolist()],
+        "zeros": [[root.real, root.imag] for root in factor.zeros.tolist()],
+        "log_gain": factor.log_lead / 2,
+        "error_bound": error_bound if math.isfinite(error_bound) else None,
+    }
+
+
+def _roots(pairs: Any) -> ComplexArray:
+    return np.array([complex(real, imag) for real, imag in pairs], dtype=complex)
+
+
+def from_record(record: Any) -> tuple[Factor, float]:
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise ValueError(f'not a stored density: its "format" should be "{FORMAT}"')
+    if record.get("version") != VERSION:
+        raise ValueError(
+            f"the density is stored in version {record.get('version')!r} of the format, and this "
+            f"release reads version {VERSION}; upgrade ratdens"
+        )
+    try:
+        poles, zeros = _roots(record["poles"]), _roots(record["zeros"])
+        factor = Factor(poles, zeros, 2 * float(record["log_gain"]), float(record["centre"]))
+        error_bound = math.inf if record["error_bound"] is None else float(record["error_bound"])
+    except KeyError as error:
+        raise ValueError(f"the stored density is damaged: it has no {error}") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"the stored density is damaged: {error}") from None
+    check_order(len(poles))
+    stable = (poles.real < 0).all() and (zeros.real <= 0).all()
+    finite = np.isfinite(poles).all() and np.isfinite(zeros).all()
+    if not (stable and finite and factor.excess > 0 and error_bound >= 0):
+        raise ValueError("the stored density is damaged: its roots or its bound are impossible")
+    if not abs(factor.normalized()[1]) < 1e-5:
+        raise ValueError("the stored density is damaged: it does not integrate to 1")
+    return factor, error_bound
