@@ -5,7 +5,6 @@ of K(s) R(s - ix). That norm splits into the projections on K's basis and on R's
 recurrence, and being a sum of squares it keeps its relative accuracy in the tails.
 """
 
-import math
 from collections import Counter
 
 import numpy as np
@@ -34,7 +33,7 @@ def _summed_poles(first: ComplexArray, second: ComplexArray) -> tuple[ComplexArr
 class _Operand:
     """One density's roots and coordinates, in the arrangement that the kernel takes."""
 
-    def __init__(self, factor: Factor, maximum_phase_first: bool = False) -> None:
+    def __init__(self, factor: Factor) -> None:
         self.log_gain = factor.log_lead / 2
         self.basis = faintest_first(factor)
         self.poles = pair_up(factor.poles, factor.zeros)
@@ -73,10 +72,9 @@ class Convolution(Target):
         # The part on R's basis is the same expression with the roles swapped and zeros mirrored.
         for phase, points in enumerate((s, -s)):
             own, other = self._operands[phase], self._operands[1 - phase]
-            function = own.basis, coordinates[phase]
-            multiplier = other.poles, other.zeros[phase], other.log_gain
+            operands = own.basis, coordinates[phase], other.poles, other.zeros[phase]
             parts.append(
-                projected_squares(points, boosts, self.excess, *function, *multiplier, on_axis)
+                projected_squares(points, boosts, self.excess, *operands, other.log_gain, on_axis)
             )
         return parts[0][0] + parts[1][0], parts[0][1] - parts[1][1], boosts
 
@@ -85,8 +83,9 @@ class Convolution(Target):
         return slopes / values
 
     def log_values(self, x: FloatArray) -> FloatArray:
+        s = 1j * x.astype(complex)
         # Coordinates with other rounding errors, or the check would share a fault of theirs.
-        values, _, boosts = self._squares(1j * x, self._both_coordinates(reverse=True), True)
+        values, _, boosts = self._squares(s, self._both_coordinates(reverse=True), on_axis=True)
         logs: FloatArray = np.log(values.real) - 2 * self.excess * np.log(boosts)
         return logs
 
@@ -101,4 +100,4 @@ class Convolution(Target):
             poles = np.concatenate([near.poles, far.poles.conj() + 1j * abs(x)])
             zeros = np.concatenate([near.zeros, far.zeros.conj() + 1j * abs(x)])
             halves.append(Factor(poles, zeros).panels(stop=abs(x) / 2).log_mass)
-        return float(np.logaddexp(*halves)) + first.log_lead + second.log_lead
+        return float(np.logaddexp.reduce(halves)) + first.log_lead + second.log_lead

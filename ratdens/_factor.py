@@ -6,8 +6,10 @@ import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ratdens._integration import Panels
 from ratdens._kernels.evaluation import log_shape
@@ -26,7 +28,7 @@ def check_order(order: int) -> None:
         )
 
 
-def into_left_half_plane(roots: ComplexArray) -> ComplexArray:
+def into_left_half_plane(roots: NDArray[Any]) -> ComplexArray:
     """Mirror images in the imaginary axis are equally far from every ix."""
     return np.where(roots.real > 0, -roots.conj(), roots)
 

@@ -85,7 +85,7 @@ def relative_error(factor: Factor, probes: FloatArray, log_values: FloatArray) -
 def _first_guess(target: Target) -> ComplexArray:
     """Points on small rings round the poles, less those nearest the middle."""
     turns = np.exp(1j * _GOLDEN_TURN * np.arange(1, len(target.poles) + 1))
-    points = target.poles + target.spreads * turns
+    points: ComplexArray = target.poles + target.spreads * turns
     middle = np.sort(points.imag)[len(points) // 2]
     return points[np.argsort(np.abs(points - 1j * middle))[target.excess :]]
 

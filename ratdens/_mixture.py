@@ -40,8 +40,8 @@ class Mixture(Target):
 
     def log_slopes(self, s: ComplexArray) -> ComplexArray:
         def log_product(roots: ComplexArray) -> ComplexArray:
-            logs: ComplexArray = np.log((roots - s[:, None]) * (roots.conj() + s[:, None]))
-            return logs.sum(axis=1)
+            logs: ComplexArray = np.log((roots - s[:, None]) * (roots.conj() + s[:, None])).sum(1)
+            return logs
 
         parts = self._parts
         logs = np.array([p.log_lead + log_product(p.zeros) - log_product(p.poles) for p in parts])

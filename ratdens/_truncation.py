@@ -114,7 +114,8 @@ class _QuickBalancing(Balancing):
 def _allowance(full: Checked) -> float:
     """What the bound must leave for rounding, and for the error of the factor that is truncated."""
     poles = full.factor.poles
-    return 4 * full.error + 1e-14 * len(poles) * float(np.abs(poles).max()) / full.factor.width
+    rounding = 1e-12 + 1e-14 * len(poles) * float(np.abs(poles).max()) / full.factor.width
+    return 4 * full.error + rounding
 
 
 def _measured(full: Checked, reduced: Factor, bound: float) -> Reduction:

@@ -1,0 +1,1 @@
+"""Exact filters for a scalar state with rational noises."""
