@@ -1,0 +1,72 @@
+import os
+import socket
+
+import numpy as np
+import pytest
+
+from ssfilters import parallel
+from ssfilters.parallel import Failure, parallel_map
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as local:
+        yield local.scheduler_address
+
+
+@pytest.fixture(params=["here", "joblib", "dask"])
+def where(request):
+    if request.param == "dask":
+        return {"cluster": request.getfixturevalue("cluster")}
+    return {"jobs": 1 if request.param == "here" else 2}
+
+
+def test_random_results_do_not_depend_on_the_workers(where):
+    def draw(seed):
+        return np.random.default_rng(seed).standard_normal(50).sum()
+
+    seeds = np.random.SeedSequence(7).spawn(9)
+    assert parallel_map(draw, seeds, **where) == [draw(seed) for seed in seeds]
+
+
+def test_one_failure_does_not_lose_the_rest(where):
+    ticks = []
+    results = parallel_map(lambda n: 6 // n, [1, 0, 3], progress=lambda: ticks.append(1), **where)
+    assert (results[0], results[2], len(ticks)) == (6, 2, 3)
+    assert results[1].kind == "ZeroDivisionError"
+    assert "by zero" in str(results[1])
+    assert "in <lambda>" in results[1].traceback
+
+
+def test_jobs_leave_this_process_only_when_asked(where):
+    places = parallel_map(lambda _: os.getpid(), range(3), **where)
+    assert (os.getpid() in places) == (where == {"jobs": 1})
+
+
+def test_no_items(where):
+    assert parallel_map(abs, [], **where) == []
+
+
+def test_a_job_that_kills_its_worker_does_not_lose_the_rest():
+    results = parallel_map(lambda n: os._exit(1) if n == 1 else n, range(3), jobs=2)
+    assert [results[0], results[2]] == [0, 2]
+    assert isinstance(results[1], Failure)
+
+
+@pytest.mark.parametrize("jobs", [0, -2])
+def test_meaningless_job_counts_are_refused(jobs):
+    with pytest.raises(ValueError, match="jobs must be"):
+        parallel_map(abs, [1], jobs=jobs)
+
+
+def test_a_silent_address_is_named(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(parallel, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match=address):
+            parallel_map(abs, [1], cluster=address)
