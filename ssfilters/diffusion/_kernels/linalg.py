@@ -1,0 +1,76 @@
+"""Small dense linear algebra for which a singular covariance is an ordinary case."""
+
+import math
+
+from ratdens._types import FloatArray
+from ssfilters.diffusion._kernels.calls import inner_kernel
+
+# A pivot below this share of its diagonal entry is what rounding left of a zero.
+PIVOT_FLOOR = 1e-13
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@inner_kernel
+def cholesky(matrix: FloatArray, root: FloatArray, size: int) -> float:
+    """Factor the leading `size` rows, with a column of zeros wherever a pivot vanishes.
+
+    Returns:
+        How far the matrix is from semidefinite, relative to its diagonal: rounding for a
+        covariance, and infinity if an entry is not finite.
+    """
+    defect = 0.0
+    for j in range(size):
+        pivot = diagonal = matrix[j, j]
+        for k in range(j):
+            pivot -= root[j, k] * root[j, k]
+            root[k, j] = 0.0
+        if not abs(pivot) < math.inf:
+            defect = math.inf
+        usable = pivot > PIVOT_FLOOR * diagonal and diagonal > 0
+        root[j, j] = math.sqrt(pivot) if usable else 0.0
+        inverse = 1 / root[j, j] if usable else 0.0
+        if pivot < 0:
+            defect = max(defect, -pivot / abs(diagonal))
+        for i in range(j + 1, size):
+            entry = matrix[i, j]
+            for k in range(j):
+                entry -= root[i, k] * root[j, k]
+            root[i, j] = entry * inverse
+            if not usable and entry != 0:
+                defect = max(defect, entry * entry / abs(diagonal * matrix[i, i]))
+    return defect
+
+
+@inner_kernel
+def whiten(root: FloatArray, vector: FloatArray, start: int, stop: int) -> float:
+    """Overwrite entries `start` to `stop` of `vector` with those of root^-1 vector.
+
+    The entries before `start` must have been whitened. A vanished pivot gives a zero.
+
+    Returns:
+        The Gaussian log density of these entries given the earlier ones.
+    """
+    log_density = 0.0
+    for i in range(start, stop):
+        value = vector[i]
+        for k in range(i):
+            value -= root[i, k] * vector[k]
+        if root[i, i] > 0:
+            vector[i] = value / root[i, i]
+            log_density -= 0.5 * (LOG_TWO_PI + vector[i] * vector[i]) + math.log(root[i, i])
+        else:
+            vector[i] = 0.0
+    return log_density
+
+
+@inner_kernel
+def copy_moments(mean: FloatArray, cov: FloatArray, to_mean: FloatArray, to: FloatArray) -> bool:
+    """Copy a mean and a covariance, and tell whether all their entries are finite."""
+    check = 0.0
+    for i in range(len(mean)):
+        to_mean[i] = mean[i]
+        check += 0.0 * mean[i]
+        for j in range(len(mean)):
+            to[i, j] = cov[i, j]
+            check += 0.0 * cov[i, j]
+    return check == 0.0

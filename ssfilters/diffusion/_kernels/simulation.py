@@ -1,0 +1,47 @@
+"""The Euler-Maruyama scheme."""
+
+import math
+
+import numpy as np
+
+from ratdens._jit import kernel
+from ratdens._types import FloatArray, IntArray
+from ssfilters.diffusion._kernels.calls import evaluate
+
+
+@kernel
+def euler_maruyama(
+    drift: int,
+    diffusion: int,
+    noises: int,
+    keep: float,
+    params: FloatArray,
+    times: FloatArray,
+    inputs: FloatArray,
+    steps: IntArray,
+    step_sizes: FloatArray,
+    generator: np.random.Generator,
+    states: FloatArray,
+) -> int:
+    """Fill `states` from its first row on. Returns the first row that is not finite, or -1."""
+    size = states.shape[1]
+    state, slope, loading = np.empty(size), np.empty(size), np.empty(size * noises)
+    for i in range(size):
+        state[i] = states[0, i]
+    for row in range(1, len(times)):
+        dt, held = step_sizes[row - 1], inputs[row - 1]
+        for step in range(steps[row - 1]):
+            t = times[row - 1] + step * dt
+            evaluate(drift, 1, state, t, params, held, slope)
+            evaluate(diffusion, 1, state, t, params, held, loading)
+            for i in range(size):
+                state[i] = keep * state[i] + slope[i] * dt
+            for j in range(noises):
+                shock = math.sqrt(dt) * generator.standard_normal()
+                for i in range(size):
+                    state[i] += loading[i * noises + j] * shock
+        for i in range(size):
+            states[row, i] = state[i]
+            if not math.isfinite(state[i]):
+                return row
+    return -1

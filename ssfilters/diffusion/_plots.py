@@ -1,0 +1,69 @@
+"""The picture of a filter's run."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+
+def plot_result(result: Any, level: float, truth: Any) -> Figure:
+    """Panels for the states, then for the measurements that are not simply a state."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level}")
+    width, model = NormalDist().inv_cdf(0.5 + level / 2), result.model
+    fine = result if result.path is None else result.path
+    expressions = (
+        [None] * model.n_measurements if callable(model.measurement) else model.measurement
+    )
+    indirect = [j for j, h in enumerate(expressions) if h not in model.states]
+    panels = len(model.states) + len(indirect)
+    figure, grid = plt.subplots(
+        panels, squeeze=False, sharex=True, figsize=(9, 1.4 + 1.8 * panels), layout="constrained"
+    )
+    axes = grid[:, 0]
+
+    def band(panel: Any, times: Any, mean: Any, variance: Any, label: str) -> None:
+        half = width * np.sqrt(np.maximum(variance, 0))
+        panel.plot(times, mean, color="C0", linewidth=1.2, label=label)
+        panel.fill_between(
+            times, mean - half, mean + half, color="C0", alpha=0.2, lw=0, label=f"{level:.0%} band"
+        )
+
+    def dots(panel: Any, j: int) -> None:
+        if not np.isnan(result.z[:, j]).all():
+            panel.plot(result.times, result.z[:, j], ".", color="C3", ms=5, label="measured")
+
+    for i, (panel, state) in enumerate(zip(axes, model.states, strict=False)):
+        times, mean, variance = fine.times, fine.mean[:, i], fine.cov[:, i, i]
+        if result.path is not None and result.filtered is None:  # show each update as a jump
+            times = np.repeat(times, 2)
+            mean = np.column_stack([fine.predicted_mean[:, i], mean]).ravel()
+            variance = np.column_stack([fine.predicted_cov[:, i, i], variance]).ravel()
+        band(panel, times, mean, variance, "filtered" if result.filtered is None else "smoothed")
+        if truth is not None and state.name in truth.state_names:
+            line = (truth.times, truth.states)
+            at, values = line if truth.path is None else (truth.path_times, truth.path)
+            column = truth.state_names.index(state.name)
+            panel.plot(at, values[:, column], color="0.2", linewidth=0.7, label="true")
+        for j in (j for j, h in enumerate(expressions) if h == state):
+            dots(panel, j)
+        panel.set_ylabel(state.name)
+    for panel, j in zip(axes[len(model.states) :], indirect, strict=True):
+        moments = fine.measurement_mean[:, j], fine.measurement_cov[:, j, j]
+        band(panel, fine.times, *moments, "predicted")
+        dots(panel, j)
+        panel.set_ylabel(f"{result._data.names[j]} and its prediction")
+    axes[-1].set_xlabel("time")
+    axes[0].set_title(f"{type(result.method).__name__}, log-likelihood {result.loglik:.2f}")
+    entries = {
+        label: handle
+        for panel in axes
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+        if label != "predicted"
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False)
+    return figure

@@ -1,0 +1,73 @@
+"""What a filter must do to be a `method`: turn a model and checked data into moments."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ratdens._types import FloatArray
+from ssfilters.diffusion.model import DiffusionModel
+from ssfilters.diffusion.observations import Observations
+
+
+class Moments(NamedTuple):
+    """The arrays that a filter fills, one row for each time. A kernel takes them as one argument.
+
+    Attributes:
+        loglik_steps: The log density of each row's measurements given the earlier ones.
+        predicted_mean: The state's mean before the row's measurement.
+        predicted_cov: Its covariance.
+        mean: The state's mean after the row's measurement.
+        cov: Its covariance.
+        measurement_mean: The predicted mean of the whole measurement, missing or not.
+        measurement_cov: Its covariance, noise included.
+    """
+
+    loglik_steps: FloatArray
+    predicted_mean: FloatArray
+    predicted_cov: FloatArray
+    mean: FloatArray
+    cov: FloatArray
+    measurement_mean: FloatArray
+    measurement_cov: FloatArray
+
+    @classmethod
+    def zeros(cls, model: DiffusionModel, data: Observations) -> Moments:
+        """Arrays of the right shapes."""
+        n, k = len(model.states), model.n_measurements
+        shapes = [(), (n,), (n, n), (n,), (n, n), (k,), (k, k)]
+        return cls(*(np.zeros((len(data), *shape)) for shape in shapes))
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What a method returns.
+
+    Attributes:
+        moments: The moments.
+        details: Whatever else the method knows, as arrays with one row for each time.
+    """
+
+    moments: Moments
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Method(ABC):
+    """A filter for a `Diffusion`. It holds settings only, so one object serves any model."""
+
+    @abstractmethod
+    def run(self, model: DiffusionModel, data: Observations) -> Run:
+        """Filter the data. The model's prior holds at the first time.
+
+        A row of NaN must change nothing: paths and forecasts are made of such rows.
+
+        Raises:
+            FilterError: With the row as its `index`, if a step cannot be computed.
+        """
+
+    def density(self, result: Any, x: FloatArray, row: int, state: int, predicted: bool) -> Any:
+        """One state's marginal density at `x`, from the `DiffusionResult` of this method."""
+        raise ValueError(f"{type(self).__name__} gives moments but no density")

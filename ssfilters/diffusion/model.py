@@ -1,0 +1,395 @@
+"""A stochastic differential equation with its measurements, apart from any algorithm.
+
+    dy = f(y, t) dt + g(y, t) dW,    z[i] = h(y(t[i]), t[i]) + e[i],    e[i] ~ N(0, R).
+
+The model keeps f, g, h and R as they were written, and compiles each on first use to a function
+of the states, the time, the parameters and the inputs. New parameter values compile nothing.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ratdens._types import FloatArray
+from ssfilters.diffusion._callback import Callback, PlainFunction, shaped
+from ssfilters.diffusion._equations import (
+    check_covariance,
+    listed,
+    name_of,
+    read_matrix,
+    read_number,
+    read_symbols,
+)
+from ssfilters.diffusion._kernels.calls import evaluate_rows
+
+_DIMENSIONS = {"drift": 1, "diffusion": 2, "measurement": 1, "noise_cov": 2}
+
+
+class DiffusionModel:
+    """The equations of a `Diffusion`. Immutable.
+
+    Each of `drift`, `diffusion`, `measurement` and `noise_cov` is either SymPy expressions or a
+    plain function `f(y, t, p)` of the state vector, the time, and a dictionary of the parameters
+    and inputs by name. Where a matrix is wanted, a flat list is its diagonal.
+
+    Args:
+        states: The symbols, or names, of the state vector.
+        drift: f, one entry for each state.
+        diffusion: g, one row for each state and one column for each Wiener process.
+        measurement: h, which may be discontinuous. By default, the states themselves.
+        noise_cov: R, which may be singular and may depend on the state. By default, zero.
+        initial_mean: The state's mean at the first time. May depend on the parameters.
+        initial_cov: Its covariance, which may be singular. May depend on the parameters.
+        params: Each parameter's symbol or name, and its value.
+        time: The symbol that stands for time in the expressions.
+        inputs: The symbols of known series, whose values come with the data.
+        discrete: Read the model as y[t + 1] = f(y[t], t) + g(y[t], t) u[t] with standard normal u.
+
+    Raises:
+        ValueError: For a wrong shape, an unknown or repeated symbol, or an invalid covariance.
+    """
+
+    states: tuple[Any, ...]
+    param_symbols: tuple[Any, ...]
+    inputs: tuple[Any, ...]
+    time: Any
+    discrete: bool
+    drift: Any
+    diffusion: Any
+    measurement: Any
+    noise_cov: Any
+    initial_mean: Any
+    initial_cov: Any
+    _values: dict[str, float]
+    _shapes: dict[str, tuple[int, ...]]
+    _compiled: dict[Any, Any]
+
+    def __init__(
+        self,
+        *,
+        states: Sequence[Any],
+        drift: Any,
+        diffusion: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        measurement: Any = None,
+        noise_cov: Any = None,
+        params: Mapping[Any, float] | None = None,
+        time: Any = None,
+        inputs: Sequence[Any] = (),
+        discrete: bool = False,
+    ) -> None:
+        import sympy
+
+        if not isinstance(params := {} if params is None else params, Mapping):
+            raise ValueError(f"params must map each symbol to its value, got {params!r}")
+        own = vars(self)
+        own.update(
+            states=read_symbols("states", states),
+            param_symbols=read_symbols("the keys of params", params),
+            inputs=read_symbols("inputs", inputs),
+            time=sympy.Dummy("_time") if time is None else read_symbols("time", time)[0],
+            discrete=bool(discrete),
+            _values={name_of(k): read_number(f"parameter {k}", v) for k, v in params.items()},
+            _shapes={},
+            _compiled={},
+        )
+        if not self.states:
+            raise ValueError("a model needs at least one state")
+        symbols = [*self.states, *self.param_symbols, *self.inputs]
+        symbols += [] if time is None else [self.time]
+        if repeated := [name for name, n in Counter(map(name_of, symbols)).items() if n > 1]:
+            raise ValueError(f"{', '.join(repeated)} is declared more than once")
+
+        size, constants = len(self.states), {s.name: s for s in self.param_symbols}
+        own["initial_mean"] = read_matrix("initial_mean", initial_mean, 1, constants)
+        own["initial_cov"] = read_matrix("initial_cov", initial_cov, 2, constants)
+        self._shapes["initial_mean"] = (len(self.initial_mean),)
+        self._shapes["initial_cov"] = self.initial_cov.shape
+        self._require("initial_mean", (size,), "state")
+        self._require("initial_cov", (size, size), "state")
+
+        known = {symbol.name: symbol for symbol in symbols}
+        self._read("drift", drift, known)
+        self._read("diffusion", diffusion, known)
+        self._read("measurement", self.states if measurement is None else measurement, known)
+        measured = self.n_measurements
+        self._read("noise_cov", [0] * measured if noise_cov is None else noise_cov, known)
+        self._require("drift", (size,), "state")
+        self._require("diffusion", (size, self.n_noises), "state")
+        self._require("noise_cov", (measured, measured), "measurement")
+        self._shapes["diffusion_cov"] = (size, size)
+        if not callable(self.noise_cov) and self.noise_cov.free_symbols:
+            asymmetry = (self.noise_cov - self.noise_cov.T).applyfunc(sympy.simplify)
+            if any(asymmetry):
+                raise ValueError(f"noise_cov must be symmetric, got {self.noise_cov.tolist()}")
+        self._check_values()
+
+    def _read(self, name: str, given: Any, known: Mapping[str, Any]) -> None:
+        dimensions = _DIMENSIONS[name]
+        if callable(given) and not hasattr(given, "free_symbols"):
+            named = self._values | dict.fromkeys(map(name_of, self.inputs), 1.0)
+            with np.errstate(all="ignore"):
+                shape = shaped(given(self.prior()[0], np.float64(0), named), dimensions).shape
+            if len(shape) != dimensions:
+                kind = "a vector" if dimensions == 1 else "a matrix"
+                raise ValueError(f"{name} must return {kind}, got shape {shape}")
+        else:
+            given = read_matrix(name, given, dimensions, known)
+            shape = given.shape[:dimensions]
+        vars(self)[name], self._shapes[name] = given, shape
+
+    def _require(self, name: str, shape: tuple[int, ...], row: str) -> None:
+        if self._shapes[name] != shape:
+            raise ValueError(
+                f"{name} must have shape {shape}, one row for each {row}, got {self._shapes[name]}"
+            )
+
+    def _check_values(self) -> None:
+        for symbol, value in zip(self.param_symbols, self._values.values(), strict=True):
+            # SymPy has already simplified the equations on the strength of these assumptions.
+            if (symbol.is_nonnegative and value < 0) or (symbol.is_nonpositive and value > 0):
+                raise ValueError(f"{symbol} = {value} contradicts the sign assumed of its symbol")
+        mean, cov = self.prior()
+        if not np.isfinite(mean).all():
+            raise ValueError(f"initial_mean must be finite, got {mean.tolist()}")
+        check_covariance("initial_cov", cov)
+        noise = self.noise_cov
+        if not callable(noise) and noise.free_symbols <= set(self.param_symbols):
+            check_covariance("noise_cov", self._constant("noise_cov"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a model is immutable; use with_params to change its parameters")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}  # an address means nothing in another process
+
+    def __repr__(self) -> str:
+        values = "".join(f", {name}={value:g}" for name, value in self._values.items())
+        return f"<{type(self).__name__} of ({', '.join(self.state_names)}){values}>"
+
+    @property
+    def params(self) -> Mapping[str, float]:
+        """The parameters' values, by name."""
+        return MappingProxyType(self._values)
+
+    @property
+    def param_values(self) -> FloatArray:
+        """The parameters' values, in the order in which the compiled functions take them."""
+        return np.array(list(self._values.values()), dtype=float)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The states' names."""
+        return tuple(map(name_of, self.states))
+
+    @property
+    def n_measurements(self) -> int:
+        """The length of one measurement."""
+        return self._shapes["measurement"][0]
+
+    @property
+    def n_noises(self) -> int:
+        """The number of Wiener processes."""
+        return self._shapes["diffusion"][1]
+
+    @property
+    def diffusion_cov(self) -> Any:
+        """g g', as a SymPy matrix or a plain function."""
+        if callable(self.diffusion):
+            return partial(_outer_square, self.diffusion)
+        return self._once("g g'", lambda: self.diffusion * self.diffusion.T)
+
+    def state_indices(self, states: Any) -> list[int]:
+        """The positions of these states, given as symbols or names."""
+        names = [name_of(state) for state in listed(states)]
+        _check_known("state", names, self.state_names)
+        if len(set(names)) < len(names):
+            raise ValueError(f"a state is named twice in {names}")
+        return [self.state_names.index(name) for name in names]
+
+    def prior(self) -> tuple[FloatArray, FloatArray]:
+        """The mean and covariance of the state at the first time, as numbers."""
+        return self._constant("initial_mean").ravel(), self._constant("initial_cov")
+
+    def _constant(self, name: str) -> FloatArray:
+        import sympy
+
+        def build() -> Any:
+            matrix = getattr(self, name)
+            if not matrix.free_symbols:
+                numbers = np.array(matrix, dtype=float)
+                return lambda *_: numbers
+            exact = matrix.xreplace({x: sympy.Rational(x) for x in matrix.atoms(sympy.Float)})
+            return sympy.lambdify(self.param_symbols, exact, dummify=True)
+
+        with np.errstate(all="ignore"):
+            return np.array(self._once(("value", name), build)(*self.param_values), dtype=float)
+
+    def with_params(self, values: Mapping[Any, float] | None = None, /, **named: float) -> Self:
+        """The same model with some parameters changed. Nothing is compiled again."""
+        changes = {name_of(key): value for key, value in {**(values or {}), **named}.items()}
+        _check_known("parameter", list(changes), list(self._values))
+        changes = {name: read_number(f"parameter {name}", v) for name, v in changes.items()}
+        model = copy.copy(self)
+        vars(model).update(_values=self._values | changes, _compiled=self._compiled)
+        model._check_values()
+        return model
+
+    def augment(
+        self, priors: Mapping[Any, tuple[float, float]] | None = None, /, **named: Any
+    ) -> Self:
+        """The model with some parameters moved to the end of the state, where filters learn them.
+
+        `model.augment(sigma=(2.0, 0.25))` makes sigma a constant state, independent of the others
+        at first, with prior mean 2 and variance 0.25. Where the other states' prior depends on
+        sigma, it is taken at that mean.
+        """
+        import sympy
+
+        moved = {name_of(key): prior for key, prior in {**(priors or {}), **named}.items()}
+        _check_known("parameter", list(moved), list(self._values))
+        for name, prior in moved.items():
+            if np.shape(prior) != (2,):
+                raise ValueError(f"the prior of {name} must be (mean, variance), got {prior!r}")
+        symbols = dict(zip(self._values, self.param_symbols, strict=True))
+        means = {symbols[name]: read_number(f"{name}'s mean", moved[name][0]) for name in moved}
+        variances = [read_number(f"{name}'s variance", moved[name][1]) for name in moved]
+
+        def extended(name: str) -> Any:
+            given, below = getattr(self, name), None
+            if name == "diffusion":
+                below = sympy.zeros(len(moved), self.n_noises)
+            elif name == "drift":
+                below = sympy.Matrix(len(moved), 1, list(means)) * int(self.discrete)
+            if callable(given):
+                return partial(_with_constant_states, given, name, tuple(moved), self.discrete)
+            return given if below is None else given.col_join(below)
+
+        return type(self)(
+            states=[*self.states, *means],
+            **{name: extended(name) for name in _DIMENSIONS},
+            initial_mean=[*self.initial_mean.subs(means), *means.values()],
+            initial_cov=sympy.diag(self.initial_cov.subs(means), *variances),
+            params={symbols[name]: v for name, v in self._values.items() if name not in moved},
+            time=self.time,
+            inputs=self.inputs,
+            discrete=self.discrete,
+        )
+
+    def evaluate(
+        self, name: str, states: ArrayLike, *, time: ArrayLike = 0.0, inputs: ArrayLike = ()
+    ) -> FloatArray:
+        """One of the model's functions at one state, or at each row of an array of states.
+
+        Args:
+            name: "drift", "diffusion", "diffusion_cov", "measurement" or "noise_cov".
+            states: The states, along the last axis.
+            time: One time, or one for each state.
+            inputs: One row of inputs, or one for each state.
+        """
+        _check_known("function", [name], list(self._shapes))
+        x, held = np.atleast_1d(states), np.atleast_1d(inputs)
+        for what, array, wanted in [("states", x, self.states), ("inputs", held, self.inputs)]:
+            if array.shape[-1] != len(wanted):
+                raise ValueError(f"{what} must have {len(wanted)} columns, got {array.shape}")
+        batch, count = x.shape[:-1], x.size // len(self.states)
+
+        def rows(array: ArrayLike, *tail: int) -> FloatArray:
+            spread = np.broadcast_to(array, (*batch, *tail))
+            return np.array(spread, dtype=float, order="C").reshape(count, *tail)
+
+        out = np.empty((count, int(np.prod(self._shapes[name]))))
+        x, held = rows(x, len(self.states)), rows(held, len(self.inputs))
+        with self._calling():
+            evaluate_rows(self._address(name), x, rows(time), self.param_values, held, out)
+        return out.reshape(*batch, *self._shapes[name])
+
+    # What follows is for the package's filters and samplers.
+
+    def _once(self, key: Any, build: Any) -> Any:
+        """`build()`, computed once for this model and all its `with_params` copies."""
+        if key not in self._compiled:
+            self._compiled.setdefault(key, build())
+        return self._compiled[key]
+
+    def _compile(self, what: str, expressions: Sequence[Any]) -> int:
+        """The address of a compiled function of any expressions in the model's symbols."""
+        from ssfilters.diffusion._compile import compile_expressions
+
+        symbols = (self.states, self.time, self.param_symbols, self.inputs)
+        return compile_expressions(what, expressions, *symbols)
+
+    def _address(self, name: str) -> int:
+        """What `_kernels.calls.evaluate` needs to call the function that `name` names."""
+
+        def build() -> int | Callback:
+            given = getattr(self, name)
+            if not callable(given):
+                return self._compile(name, list(given))
+            names = list(self._values), [name_of(symbol) for symbol in self.inputs]
+            return Callback(name, given, len(self.states), self._shapes[name], *names)
+
+        function = self._once(name, build)
+        return function.address if isinstance(function, Callback) else int(function)
+
+    def _varies(self, name: str) -> bool:
+        """Whether a function may depend on the state."""
+        given = getattr(self, name)
+        return callable(given) or bool(
+            self._once(("varies", name), lambda: given.has(*self.states))
+        )
+
+    @contextmanager
+    def _calling(self) -> Iterator[None]:
+        """Surrounds a kernel's call, and raises what a plain Python function raised within it."""
+        try:
+            yield
+        finally:
+            errors = []
+            for function in list(self._compiled.values()):
+                if isinstance(function, Callback):
+                    errors += function.errors
+                    function.errors.clear()
+            if errors:
+                raise errors[0] from None
+
+
+def _check_known(kind: str, names: Sequence[str], known: Sequence[str]) -> None:
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"unknown {kind} {', '.join(unknown)}; the model has {', '.join(known) or 'none'}"
+        )
+
+
+def _outer_square(function: PlainFunction, y: FloatArray, t: float, p: dict[str, float]) -> Any:
+    loading = shaped(function(y, t, p), 2)
+    return loading @ loading.T
+
+
+def _with_constant_states(
+    function: PlainFunction,
+    name: str,
+    moved: tuple[str, ...],
+    discrete: bool,
+    y: FloatArray,
+    t: float,
+    p: dict[str, float],
+) -> FloatArray:
+    """A plain function of a model whose parameters `moved` are now the last states."""
+    own, constants = np.split(y, [len(y) - len(moved)])
+    value = shaped(
+        function(own, t, p | dict(zip(moved, constants, strict=True))), _DIMENSIONS[name]
+    )
+    if name == "drift":
+        return np.concatenate([value, constants * discrete])
+    return np.pad(value, ((0, len(moved)), (0, 0))) if name == "diffusion" else value
