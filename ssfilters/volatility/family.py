@@ -1,0 +1,138 @@
+"""The volatility model with parameters to estimate, (16) of Hanzon and Scherrer.
+
+    X[t+1] = a X[t] + W[t],    Y[t] = mean + psi V(sigma X[t]) U[t]
+
+With V and the densities of W and U fixed, `a` sets how long volatility persists, `sigma` how much
+it varies and `psi` its level.
+"""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, lru_cache
+from numbers import Real
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from numpy.typing import ArrayLike
+
+from ratdens import RationalDensity, student_t
+from ssfilters.volatility.spec import VolatilitySpec
+
+_FLOOR = 0.1
+
+
+@lru_cache(maxsize=64)
+def _unit_t(df: int) -> RationalDensity:
+    """Student's t of unit variance; for df = 1, which has no variance, the standard Cauchy."""
+    return student_t(df, scale=math.sqrt((df - 2) / df) if df > 2 else 1.0)
+
+
+@lru_cache(maxsize=64)
+def _location(density: RationalDensity) -> float:
+    if not (density.poles.imag.any() or density.zeros.imag.any()):
+        return 0.0
+    return density.mean() if density.codegree > 2 else density.median()
+
+
+@dataclass(frozen=True, repr=False)
+class VolatilityFamily:
+    """The parameters of the model and the `VolatilitySpec` that they define; see `RationalSV`."""
+
+    a: float
+    sigma: float
+    psi: float
+    degree: int = 4
+    state_df: int = 9
+    noise_df: int = 3
+    _: KW_ONLY
+    mean: float = 0.0
+    polynomial: Polynomial | ArrayLike | None = None
+    state_noise: RationalDensity | None = None
+    noise: RationalDensity | None = None
+    initial: RationalDensity | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("a", "sigma", "psi", "mean"):
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and math.isfinite(value)):
+                raise ValueError(f"{name} must be a finite number, got {value!r}")
+            if name in ("sigma", "psi") and float(value) <= 0:
+                raise ValueError(f"{name} must be positive, got {value!r}")
+            object.__setattr__(self, name, float(value))
+        for name in ("state_df", "noise_df"):
+            df = getattr(self, name)
+            if not (isinstance(df, Real) and df > 0 and df % 2 == 1):
+                raise ValueError(
+                    f"{name} must be a positive odd integer, got {df!r}: Student's t with even "
+                    "degrees of freedom is not a rational function"
+                )
+        for name in ("state_noise", "noise", "initial"):
+            if not isinstance(density := getattr(self, name), RationalDensity | None):
+                raise TypeError(f"{name} must be a RationalDensity, got {type(density).__name__}")
+        if self.initial is None and abs(self.a) >= 1:
+            raise ValueError(
+                f"a must lie strictly between -1 and 1, got {self.a}: otherwise the state has no "
+                "stationary law to start from, and needs `initial`"
+            )
+        if self.polynomial is not None and not isinstance(self.polynomial, Polynomial):
+            object.__setattr__(self, "polynomial", tuple(np.ravel(self.polynomial).tolist()))
+        object.__setattr__(self, "degree", self.spec.volatility.degree())
+
+    def _shape(self) -> Polynomial:
+        """V, before `sigma` and `psi` scale it."""
+        if isinstance(self.polynomial, Polynomial):
+            return self.polynomial
+        if self.polynomial is not None:
+            return Polynomial(np.asarray(self.polynomial))
+        if not (isinstance(self.degree, Real) and self.degree > 0 and self.degree % 2 == 0):
+            raise ValueError(
+                f"degree must be a positive even integer, got {self.degree!r}: V must be positive "
+                "everywhere, and with an odd degree it is not"
+            )
+        degree = int(self.degree)
+        return Polynomial([_FLOOR, *[0] * (degree - 1), 1], domain=[-2 * degree, 0], window=[0, 1])
+
+    @property
+    def _state_noise(self) -> RationalDensity:
+        return self.state_noise or _unit_t(self.state_df)
+
+    def _start(self, a: float) -> tuple[float, float]:
+        """The shift and scale that give W the location and spread of the stationary state."""
+        noise = self._state_noise
+        spread = 1 / math.sqrt(1 - a * a) if noise.codegree > 2 else 1 / (1 - abs(a))
+        return _location(noise) * (1 / (1 - a) - spread), spread
+
+    @cached_property
+    def spec(self) -> VolatilitySpec:
+        """The model in its general form, for the returns less `mean`."""
+        shape, initial = self._shape(), self.initial
+        if initial is None:
+            shift, spread = self._start(self.a)
+            initial = self._state_noise.scale(spread).shift(shift)
+        return VolatilitySpec(
+            a=self.a,
+            volatility=Polynomial(
+                np.multiply(self.psi, shape.coef), shape.domain / self.sigma, shape.window
+            ),
+            state_noise=self._state_noise,
+            noise=self.noise or _unit_t(self.noise_df),
+            initial=initial,
+        )
+
+    def _settings(self) -> dict[str, object]:
+        """What defines the model beside a, sigma, psi and the mean."""
+        settings: dict[str, object] = {}
+        for usual, general in [
+            ("degree", "polynomial"),
+            ("state_df", "state_noise"),
+            ("noise_df", "noise"),
+        ]:
+            name = usual if getattr(self, general) is None else general
+            settings[name] = getattr(self, name)
+        return settings | ({"initial": self.initial} if self.initial else {})
+
+    def __repr__(self) -> str:
+        numbers = ["a", "sigma", "psi", *(["mean"] if self.mean else [])]
+        parts = [f"{name}={getattr(self, name):.6g}" for name in numbers]
+        parts += [f"{name}={value!r}" for name, value in self._settings().items()]
+        return f"{type(self).__name__}({', '.join(parts)})"

@@ -1,0 +1,103 @@
+"""Pictures of a filtered or fitted volatility model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ssfilters.volatility.result import VolatilityResult
+
+INK, BLUE, RED = "#3b3f46", "#1f5fa8", "#c8452d"
+_DENSITY_COLUMNS = 1200
+_DENSITY_ROWS = 240
+
+
+def new_figure(rows: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
+    """A figure of stacked panels in the project's style."""
+    import matplotlib.pyplot as plt
+
+    figure, grid = plt.subplots(
+        rows, figsize=(11, height), layout="constrained", squeeze=False, **options
+    )
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat)
+
+
+def time_axis(index: Any, size: int) -> Any:
+    """The dates or numbers of an increasing index; otherwise the positions."""
+    if index is not None and index.is_monotonic_increasing:
+        if hasattr(index, "to_timestamp"):
+            index = index.to_timestamp()
+        if index.dtype.kind == "M":
+            return index.tz_localize(None).to_numpy()
+        if index.dtype.kind in "iuf":
+            return index.to_numpy()
+    return np.arange(size)
+
+
+def line_width(size: int) -> float:
+    """A width at which a line of this many points stays legible."""
+    return float(np.clip(35 / np.sqrt(size), 0.4, 1.4))
+
+
+def draw_returns(axes: Axes, times: Any, y: Any) -> None:
+    """Draw the returns."""
+    marker = "." if len(times) <= 100 else ""
+    axes.plot(times, np.asarray(y), color=INK, lw=0.6 * line_width(len(times)), marker=marker)
+    axes.set_ylabel("return")
+    axes.margins(x=0)
+
+
+def draw_band(axes: Axes, times: Any, estimate: Any, level: float, label: str) -> None:
+    """Draw the `volatility` of `estimate` between its `lower` and `upper`."""
+    lower, upper = np.asarray(estimate.lower), np.asarray(estimate.upper)
+    axes.fill_between(
+        times, lower, upper, color=BLUE, alpha=0.22, lw=0, label=f"{100 * level:g}% band"
+    )
+    width = line_width(len(times))
+    axes.plot(times, np.asarray(estimate.volatility), color=BLUE, lw=width, label=label)
+    axes.set_ylim(bottom=0)
+    axes.set_ylabel("volatility")
+    axes.margins(x=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, borderpad=0)
+
+
+def _draw_densities(figure: Figure, axes: Axes, times: Any, result: VolatilityResult) -> None:
+    shown = np.unique(np.linspace(0, len(result) - 1, _DENSITY_COLUMNS).round().astype(int))
+    densities = [result.filtered[t] for t in shown.tolist()]
+    volatility = np.asarray(result.volatility)[shown]
+    # The calmest and the wildest steps, and a spread of the others, settle the range of states.
+    ranked = np.argsort(volatility)[np.linspace(0, len(shown) - 1, 40).astype(int)]
+    ends = np.array([densities[k].ppf([0.01, 0.99]) for k in np.unique(ranked)])
+    states = np.linspace(ends.min(), ends.max(), _DENSITY_ROWS)
+    image = np.array([density.pdf(states) for density in densities]).T
+    ceiling = float(np.quantile(image.max(axis=0), 0.95))
+    mesh = axes.pcolormesh(
+        times[shown], states, image, shading="nearest", cmap="Blues", vmin=0, vmax=ceiling
+    )
+    mesh.set_rasterized(True)
+    figure.colorbar(mesh, ax=axes, pad=0.01, aspect=15, label="density")
+    axes.set_ylabel("state X")
+
+
+def plot_filter(result: VolatilityResult, title: str | None) -> Figure:
+    """The returns, the filtered volatility with its band, and the state's density through time."""
+    figure, (top, middle, bottom) = new_figure(3, 8.0, sharex=True)
+    times = time_axis(result.index, len(result))
+    draw_returns(top, times, result.y)
+    draw_band(middle, times, result, result.level, "filtered mean")
+    _draw_densities(figure, bottom, times, result)
+    top.set_title("Returns", loc="left")
+    middle.set_title("Volatility, given the returns so far", loc="left")
+    bottom.set_title("Density of the state that drives it", loc="left")
+    if times.dtype.kind != "M":
+        bottom.set_xlabel("observation")
+    if title:
+        figure.suptitle(title, fontweight="bold", parse_math=False)
+    return figure

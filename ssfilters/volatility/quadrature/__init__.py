@@ -1,0 +1,1 @@
+"""The volatility filter on nodes that it chooses, and checks, itself."""

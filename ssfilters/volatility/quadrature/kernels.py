@@ -1,0 +1,322 @@
+"""The compiled loops of the quadrature filter.
+
+A density arrives as a `Shape`: rows of (centre, squared width, power) for the quadratics of its
+denominator (positive power) and numerator (negative power), in units of its own size.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ratdens._jit import vector_kernel
+from ratdens._types import FloatArray, IntArray
+
+
+class Shape(NamedTuple):
+    """The density `gain * prod ((x / unit - centre)^2 + squared width) ^ -power`."""
+
+    rows: FloatArray
+    unit: float
+    gain: float
+
+
+class Layout(NamedTuple):
+    """Nodes `centre + knee * sinh(step * k)`, continued for a stencil beyond each end.
+
+    Attributes:
+        centre: Where the nodes are closest.
+        knee: The distance from there at which they begin to spread out.
+        step: The spacing in the argument of sinh.
+        first: The k of the first of `edges`.
+        edges: The nodes, continued. A cell lies between two of them.
+        widths: The length of line that each node proper stands for.
+        points: Gauss's points in each cell, as (point, cell).
+        weights: Their weights.
+    """
+
+    centre: float
+    knee: float
+    step: float
+    first: int
+    edges: FloatArray
+    widths: FloatArray
+    points: FloatArray
+    weights: FloatArray
+
+
+class Stencil(NamedTuple):
+    """Lagrange's cardinal functions on the middle cell of equally spaced nodes.
+
+    Attributes:
+        rule: Gauss's points and weights on [-1/2, 1/2].
+        values: The functions at those points, as (point, function).
+        coefficients: The functions as polynomials, as (power, function).
+    """
+
+    rule: FloatArray
+    values: FloatArray
+    coefficients: FloatArray
+
+
+@vector_kernel
+def _density(shape: Shape, x: FloatArray, size: int, out: FloatArray, work: FloatArray) -> None:
+    rows, inverse = shape.rows, 1 / shape.unit
+    for i in range(size):
+        out[i] = shape.gain
+    for row in range(len(rows)):
+        centre, width, power = rows[row, 0], rows[row, 1], int(rows[row, 2])
+        for i in range(size):
+            gap = x[i] * inverse - centre
+            work[i] = gap * gap + width
+        if power > 0:
+            for i in range(size):
+                work[i] = 1 / work[i]
+        for _ in range(abs(power) // 2):
+            for i in range(size):
+                out[i] *= work[i] * work[i]
+        if power % 2:
+            for i in range(size):
+                out[i] *= work[i]
+
+
+@vector_kernel
+def _log_slope(shape: Shape, x: FloatArray, size: int, out: FloatArray) -> None:
+    rows, inverse = shape.rows, 1 / shape.unit
+    for i in range(size):
+        out[i] = 0.0
+    for row in range(len(rows)):
+        centre, width, factor = rows[row, 0], rows[row, 1] + 1e-300, 2 * rows[row, 2] * inverse
+        for i in range(size):
+            gap = x[i] * inverse - centre
+            out[i] -= factor * gap / (gap * gap + width)
+
+
+@vector_kernel
+def _multiply(matrix: FloatArray, vector: FloatArray, out: FloatArray) -> None:
+    """`out = vector @ matrix`, for a size that is a multiple of four."""
+    size = len(vector)
+    for i in range(size):
+        out[i] = 0.0
+    for j in range(0, size, 4):
+        v0, v1, v2, v3 = vector[j], vector[j + 1], vector[j + 2], vector[j + 3]
+        r0, r1, r2, r3 = matrix[j], matrix[j + 1], matrix[j + 2], matrix[j + 3]
+        for i in range(size):
+            out[i] += v0 * r0[i] + v1 * r1[i] + v2 * r2[i] + v3 * r3[i]
+
+
+@vector_kernel
+def _weigh(
+    shape: Shape, derivative: bool, x: FloatArray, size: int, out: FloatArray, work: FloatArray
+) -> None:
+    """The density, or its derivative."""
+    _density(shape, x, size, out, work)
+    if derivative:
+        _log_slope(shape, x, size, work)
+        for i in range(size):
+            out[i] *= work[i]
+
+
+@vector_kernel
+def _pole_distance(shape: Shape, low: float, high: float) -> float:
+    """The distance from a stretch of the real line to the nearest pole."""
+    rows, nearest = shape.rows, math.inf
+    for row in range(len(rows)):
+        if rows[row, 2] > 0:
+            gap = max(low / shape.unit - rows[row, 0], rows[row, 0] - high / shape.unit, 0.0)
+            nearest = min(nearest, gap * gap + rows[row, 1])
+    return math.sqrt(nearest) * shape.unit
+
+
+@vector_kernel
+def _cell_moments(
+    shape: Shape,
+    derivative: bool,
+    shift: float,
+    layout: Layout,
+    cell: int,
+    rule: FloatArray,
+    stride: float,
+    moments: FloatArray,
+    scratch: FloatArray,
+) -> None:
+    """Moments of the position within a cell that is too wide for one Gauss rule."""
+    x, value, work, place = scratch[0], scratch[1], scratch[2], scratch[3]
+    low, high = layout.edges[cell] - shift, layout.edges[cell + 1] - shift
+    middle, points = layout.first + cell + 0.5, rule.shape[1]
+    for power in range(len(moments)):
+        moments[power] = 0.0
+    while low < high:
+        count = 0
+        while low < high and count + points <= len(x):
+            length = stride * _pole_distance(shape, low, low)
+            length = min(high - low, stride * _pole_distance(shape, low, low + length / 2))
+            for q in range(points):
+                x[count + q] = low + length * (rule[0, q] + 0.5)
+                place[count + q] = length * rule[1, q]
+            count += points
+            low = low + length if length < high - low else high
+        _weigh(shape, derivative, x, count, value, work)
+        for i in range(count):
+            value[i] *= place[i]
+            z = (x[i] + shift - layout.centre) / layout.knee
+            angle = math.copysign(math.log(abs(z) + math.sqrt(z * z + 1)), z)
+            place[i] = angle / layout.step - middle
+        for power in range(len(moments)):
+            total = 0.0
+            for i in range(count):
+                total += value[i]
+                value[i] *= place[i]
+            moments[power] += total
+
+
+@vector_kernel
+def deposit(
+    shape: Shape,
+    derivative: bool,
+    shifts: FloatArray,
+    windows: IntArray,
+    layout: Layout,
+    stencil: Stencil,
+    stride: float,
+    out: FloatArray,
+) -> None:
+    """Spread the density (or its derivative) over the nodes, one row of `out` for each shift.
+
+    The nodes from `windows[0]` up to `windows[1]`, those near the density's poles, get the
+    integral of the density times their cardinal function. Elsewhere the density is smooth from
+    node to node, and that integral is its value times the node's width. No Gauss rule spans more
+    than `stride` times its distance to a pole.
+    """
+    edges, size = layout.edges, len(layout.widths)
+    points, span = stencil.values.shape
+    scratch = np.empty((4, len(edges) + 16 * points))
+    x, value, work = scratch[0], scratch[1], scratch[2]
+    near, whole, moments = np.empty(len(edges) + span), np.empty(len(edges)), np.empty(span)
+    for j in range(len(shifts)):
+        shift, row, nodes = shifts[j], out[j], edges[span // 2 :]
+        for i in range(size):
+            x[i] = nodes[i] - shift
+        _weigh(shape, derivative, x, size, value, work)
+        for i in range(size):
+            row[i] = value[i] * layout.widths[i]
+
+        # Node i is served by the cells from i to i + span - 1.
+        start, count = windows[0, j], windows[1, j] - windows[0, j]
+        cells = count + span - 1
+        for k in range(cells + span):
+            near[k] = 0.0
+        for k in range(cells):
+            low, high = edges[start + k] - shift, edges[start + k + 1] - shift
+            whole[k] = 1.0
+            if high - low > stride * _pole_distance(shape, low, high):
+                whole[k] = 0.0
+                _cell_moments(
+                    shape, derivative, shift, layout, start + k, stencil.rule, stride, moments,
+                    scratch,
+                )  # fmt: skip
+                served = near[k:]
+                for power in range(span):
+                    for member in range(span):
+                        served[member] += moments[power] * stencil.coefficients[power, member]
+        for q in range(points):
+            places, weights = layout.points[q, start:], layout.weights[q, start:]
+            for k in range(cells):
+                x[k] = places[k] - shift
+            _weigh(shape, derivative, x, cells, value, work)
+            for k in range(cells):
+                value[k] *= weights[k] * whole[k]
+            for member in range(span):
+                served, factor = near[member:], stencil.values[q, member]
+                for k in range(cells):
+                    served[k] += factor * value[k]
+        for i in range(count):
+            row[start + i] = near[i + span - 1]
+
+
+@vector_kernel
+def forward(
+    transition: FloatArray,
+    start: FloatArray,
+    scales: FloatArray,
+    next_scales: FloatArray,
+    noise: Shape,
+    y: FloatArray,
+    filtered: FloatArray,
+    out: FloatArray,
+) -> int:
+    """Run the filter. Return the first step that has no positive likelihood, or -1.
+
+    Row t of `out` gets the likelihood, the filtered means of `scales` and of `next_scales`, and
+    the filtered masses of the two end nodes. `filtered` gets all masses, unless it has one row.
+    """
+    size, keep = len(start), len(filtered) > 1
+    scratch = np.empty((5, size))
+    predicted, inverse, x, value, work = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    for i in range(size):
+        predicted[i], inverse[i] = start[i], 1 / scales[i]
+    for t in range(len(y)):
+        masses, observed, total = filtered[t if keep else 0], y[t], 1.0
+        if math.isnan(observed):
+            for i in range(size):
+                masses[i] = predicted[i]
+        else:
+            for i in range(size):
+                x[i] = observed * inverse[i]
+            _density(noise, x, size, value, work)
+            total = 0.0
+            for i in range(size):
+                masses[i] = predicted[i] * value[i] * inverse[i]
+                total += masses[i]
+            if not 0 < total < math.inf:
+                return t
+        now, ahead, share = 0.0, 0.0, 1 / total
+        for i in range(size):
+            masses[i] *= share
+            now += masses[i] * scales[i]
+            ahead += masses[i] * next_scales[i]
+        out[t, 0], out[t, 1], out[t, 2] = total, now, ahead
+        out[t, 3], out[t, 4] = masses[0], masses[size - 1]
+        _multiply(transition, masses, predicted)
+    return -1
+
+
+@vector_kernel
+def backward(
+    reverse: FloatArray,
+    scales: FloatArray,
+    noise: Shape,
+    y: FloatArray,
+    likelihoods: FloatArray,
+    filtered: FloatArray,
+    influence: FloatArray,
+    by_log_scale: FloatArray,
+) -> float:
+    """Differentiate the log-likelihood in reverse; `reverse` is the transposed transition.
+
+    `influence` gets its derivative with respect to each predicted mass, and `by_log_scale` gains
+    that with respect to the log of each scale. Returns that with respect to a shift of all of y.
+    """
+    size, by_shift = len(scales), 0.0
+    scratch = np.empty((5, size))
+    future, inverse, x, value, work = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    for i in range(size):
+        future[i], inverse[i] = 1.0, 1 / scales[i]
+    for t in range(len(y) - 1, -1, -1):
+        row, masses, observed, share = influence[t], filtered[t], y[t], 1 / likelihoods[t]
+        if math.isnan(observed):
+            for i in range(size):
+                row[i] = future[i]
+        else:
+            for i in range(size):
+                x[i] = observed * inverse[i]
+            _density(noise, x, size, value, work)
+            _log_slope(noise, x, size, work)
+            for i in range(size):
+                row[i] = future[i] * value[i] * inverse[i] * share
+            for i in range(size):
+                smoothed = masses[i] * future[i]
+                by_log_scale[i] -= smoothed * (1 + x[i] * work[i])
+                by_shift += smoothed * work[i] * inverse[i]
+        _multiply(reverse, row, future)
+    return by_shift
