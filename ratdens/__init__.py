@@ -3,5 +3,6 @@
 from ratdens.density import RationalDensity
 from ratdens.errors import AccuracyError
 from ratdens.families import cauchy, mixture, student_t
+from ratdens.statespace import Realization
 
-__all__ = ["AccuracyError", "RationalDensity", "cauchy", "mixture", "student_t"]
+__all__ = ["AccuracyError", "RationalDensity", "Realization", "cauchy", "mixture", "student_t"]

@@ -11,19 +11,27 @@ import json
 import math
 import operator
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ratdens import _operations
+from ratdens import _operations, polynomials
 from ratdens._distribution import Distribution
 from ratdens._factor import Factor, check_order, into_left_half_plane
 from ratdens._plotting import plot_density
 from ratdens._storage import from_record, to_record
 from ratdens._truncation import Balancing
 from ratdens._types import ComplexArray, FloatArray
+from ratdens.statespace import Realization
+from ratdens.statespace._roots import (
+    density_roots,
+    realize_factor,
+    realize_spectral_density,
+    realize_summand,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,6 +89,70 @@ class RationalDensity(Distribution):
         if factor.excess < 1:
             raise ValueError("the function is not integrable: it needs more poles than zeros")
         return cls(factor.centred().normalized()[0])
+
+    @classmethod
+    def from_polynomials(cls, num: ArrayLike, den: ArrayLike) -> RationalDensity:
+        """The density proportional to a ratio of polynomials in x. Common factors cancel.
+
+        Args:
+            num: The numerator's coefficients, constant term first. Integers and fractions count
+                exactly, and are the way to give a narrow peak far from zero.
+            den: The denominator's.
+
+        Raises:
+            ValueError: If the ratio is negative somewhere, has a real pole or is not integrable.
+        """
+        return cls.from_poles_zeros(*polynomials.roots_of_polynomials(num, den))
+
+    @classmethod
+    def from_sympy(cls, expression: Any, x: Any = None) -> RationalDensity:
+        """The density proportional to a rational SymPy expression in `x`, or in its one symbol."""
+        return cls.from_poles_zeros(*polynomials.roots_of_expression(expression, x))
+
+    @classmethod
+    def from_factor(cls, factor: Realization, *, codegree: int | None = None) -> RationalDensity:
+        """The density proportional to `|factor(ix)|^2`. See `from_summand`."""
+        return cls(density_roots(factor, "factor", codegree))
+
+    @classmethod
+    def from_summand(cls, summand: Realization, *, codegree: int | None = None) -> RationalDensity:
+        """The density proportional to `2 Re summand(ix)`.
+
+        Args:
+            summand: A stable scalar function. It need not be minimal.
+            codegree: The density's, if it should not be read from the matrices.
+
+        Raises:
+            ValueError: If the function is negative somewhere, unstable or not integrable.
+            AccuracyError: If the matrices do not fix the density to 1e-6 in relative terms.
+        """
+        return cls(density_roots(summand, "summand", codegree))
+
+    @classmethod
+    def from_spectral_density(
+        cls, density: Realization, *, codegree: int | None = None
+    ) -> RationalDensity:
+        """The density proportional to `density(ix)`. See `from_summand`."""
+        return cls(density_roots(density, "spectral density", codegree))
+
+    @cached_property
+    def factor(self) -> Realization:
+        """The stable, minimum-phase K with `pdf(x) = |K(ix)|^2`."""
+        return realize_factor(self._factor)
+
+    @cached_property
+    def summand(self) -> Realization:
+        """The stable Z with `pdf(x) = 2 Re Z(ix)`, a formula that cancels in the tails."""
+        return realize_summand(self._factor)
+
+    @cached_property
+    def spectral_density(self) -> Realization:
+        """The function that equals `pdf(x)` at `s = ix`, of twice the density's order."""
+        return realize_spectral_density(self._factor)
+
+    def to_sympy(self, x: Any = None) -> Any:
+        """The density as a SymPy expression in `x`, by default `Symbol("x")`, in factored form."""
+        return polynomials.density_expression(self.poles, self.zeros, self.log_gain, x)
 
     @property
     def poles(self) -> ComplexArray:

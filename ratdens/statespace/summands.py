@@ -1,0 +1,84 @@
+"""Random variables through their summands: scaling, shifts, sums and moments.
+
+For a summand (A, M, C) the characteristic function at t >= 0 is proportional to C exp(tA) M. So
+scaling multiplies A, and the product of characteristic functions that belongs to a sum of
+independent variables is a Kronecker sum (Hanzon and Scherrer, appendix A.5).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from numbers import Integral, Real
+
+import numpy as np
+
+from ratdens.statespace._spectrum import Spectrum
+from ratdens.statespace._system import System
+from ratdens.statespace.realization import Known, Realization, check_states
+
+
+def checked_summand(summand: Realization, codegree: int | None = None) -> Realization:
+    """The summand with its density's co-degree attached. One that has it is trusted."""
+    trusted = isinstance(summand, Realization) and summand._known.density_codegree
+    if trusted and codegree in (None, trusted):
+        return summand
+    spectrum = Spectrum.of(summand, "summand", codegree)
+    spectrum.check_sign()
+    system = spectrum.function._system._replace(D=np.zeros((1, 1)))
+    return Realization._of(system, Known(1, spectrum.codegree))
+
+
+def _require_finite(name: str, value: float) -> None:
+    if not (isinstance(value, Real) and math.isfinite(value)):
+        raise ValueError(f"{name} must be a finite real number, got {value!r}")
+
+
+def scale_summand(summand: Realization, a: float, *, shift: float = 0.0) -> Realization:
+    """The summand of `a * X + shift`, with the same integral; `a` may be negative."""
+    _require_finite("a", a)
+    _require_finite("shift", shift)
+    if a == 0:
+        raise ValueError("cannot scale by zero: a constant has no density")
+    summand = checked_summand(summand)
+    system = summand._system if a > 0 else summand._system.dual()
+    A = abs(a) * system.A + 1j * shift * np.eye(summand.order)
+    return Realization._of(system._replace(A=A), replace(summand._known, role=None, roots=None))
+
+
+def convolve_summands(first: Realization, second: Realization) -> Realization:
+    """The summand of the sum of two independent variables. Orders and integrals multiply."""
+    first, second = checked_summand(first), checked_summand(second)
+    check_states(first.order * second.order)
+    A = np.kron(first.A, np.eye(second.order)) + np.kron(np.eye(first.order), second.A)
+    # The integral of Z + Z* is 2 pi C M, so the product has one factor of 2 pi too few.
+    M, C = (
+        math.sqrt(2 * math.pi) * np.kron(*pair)
+        for pair in ((first.B, second.B), (first.C, second.C))
+    )
+    codegree = min(z._known.density_codegree or 0 for z in (first, second))
+    return Realization._of(System(A, M, C, first.D), Known(1, codegree))
+
+
+def summand_integral(summand: Realization) -> float:
+    """The integral of Z + Z* along the axis, which is 2 pi C M (Proposition 3.1)."""
+    summand = checked_summand(summand)
+    return float(2 * math.pi * (summand.C @ summand.B).item().real)
+
+
+def summand_moment(summand: Realization, k: int) -> float:
+    """E[X^k] of the normalized density, which is (-i)^k C A^k M / C M (Proposition 3.1).
+
+    Raises:
+        ValueError: If the moment does not exist: k must be at most the co-degree less 2.
+    """
+    if not (isinstance(k, Integral) and k >= 0):
+        raise ValueError(f"k must be a whole number, at least 0; got {k!r}")
+    summand = checked_summand(summand)
+    codegree = summand._known.density_codegree or 0
+    if k > codegree - 2:
+        raise ValueError(f"moment {k} does not exist: the density has co-degree {codegree}")
+    column = summand.B
+    for _ in range(k):
+        column = -1j * summand.A @ column
+    return float((summand.C @ column).item().real / (summand.C @ summand.B).item().real)
