@@ -61,7 +61,7 @@ class VolatilityFamily:
             object.__setattr__(self, name, float(value))
         for name in ("state_df", "noise_df"):
             df = getattr(self, name)
-            if not (isinstance(df, Real) and df > 0 and df % 2 == 1):
+            if not (isinstance(df, Real) and float(df) > 0 and df % 2 == 1):
                 raise ValueError(
                     f"{name} must be a positive odd integer, got {df!r}: Student's t with even "
                     "degrees of freedom is not a rational function"
@@ -84,7 +84,7 @@ class VolatilityFamily:
             return self.polynomial
         if self.polynomial is not None:
             return Polynomial(np.asarray(self.polynomial))
-        if not (isinstance(self.degree, Real) and self.degree > 0 and self.degree % 2 == 0):
+        if not (isinstance(self.degree, Real) and float(self.degree) > 0 and self.degree % 2 == 0):
             raise ValueError(
                 f"degree must be a positive even integer, got {self.degree!r}: V must be positive "
                 "everywhere, and with an odd degree it is not"
