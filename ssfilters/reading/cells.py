@@ -1,0 +1,182 @@
+"""From the bytes of a file to rows of text: archives, workbooks and encodings."""
+
+from __future__ import annotations
+
+import codecs
+import datetime
+import gzip
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+
+from ssfilters.reading.numbers import StoredNumber, is_number
+from ssfilters.reading.options import ReadError, ReadOptions, listing, shown
+from ssfilters.reading.separators import Grid, Row, clean, split_text
+
+MAX_BYTES = 50_000_000
+
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
+    b"%PDF": "a PDF document",
+    b"PAR1": "a Parquet file",
+}
+
+
+def load_grid(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
+    """The rows of a text file, a workbook, or an archive that holds one of them."""
+    with path.open("rb") as file:
+        data = _read_within_limit(file)
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            data = _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(data)))
+        if data.startswith(b"PK\x03\x04") and not _is_workbook(data):
+            data = _only_member(data)
+        if data.startswith(b"PK\x03\x04") and _is_workbook(data):
+            return _workbook_grid(data, options, notes)
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
+        raise ReadError(f"the file is damaged or locked ({error}); download it again") from error
+    for signature, name in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise ReadError(f"the file is {name}; save it as CSV or .xlsx")
+    if options.get("sheet") is not None:
+        raise ReadError("the file is not a workbook; leave out --sheet", "sheet")
+    text = _decode(data, options.get("encoding"), notes)
+    if re.match(r"\s*(<(!doctype|html|\?xml|table)|\{\s*\"|\[\s*[{\[])", text, re.IGNORECASE):
+        raise ReadError("the file is a web page, XML or JSON, not a table; download it as CSV")
+    return split_text(text, options)
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ReadError(
+            f"the file is larger than the limit of {MAX_BYTES / 1e6:g} MB (unpacked); "
+            "keep only the rows and columns you need"
+        )
+
+
+def _read_within_limit(file: io.BufferedIOBase) -> bytes:
+    data = file.read(MAX_BYTES + 1)
+    _check_size(len(data))
+    return data
+
+
+def _is_workbook(data: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()))
+        return "xl/workbook.xml" in archive.namelist()
+
+
+def _only_member(data: bytes) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
+        if "mimetype" in names:
+            raise ReadError("the file is an OpenDocument file; save it as CSV or .xlsx")
+        tables = [name for name in names if not re.search("readme", name, re.IGNORECASE)]
+        if len(tables) != 1:
+            raise ReadError(f"the archive holds {listing(names, 8)}; unpack the one you want")
+        return archive.read(tables[0])
+
+
+def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or _evident_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise ReadError(f"--encoding {encoding} is not a known encoding", "encoding") from error
+    except UnicodeError as error:
+        if encoding:
+            raise ReadError(
+                f"the file is not valid {encoding}; name its encoding with --encoding", "encoding"
+            ) from error
+        # Digits and separators are the same in every code page, so only names can come out wrong.
+        text = data.decode("cp1252", errors="replace")
+        notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise ReadError("the file is not text; save it as CSV or .xlsx")
+    return text
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4000]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _workbook_grid(data: bytes, options: ReadOptions, notes: list[str]) -> Grid:
+    sheets = _load_sheets(data)
+    name = options.get("sheet")
+    if name is None:
+        name = _only_data_sheet(sheets)
+    elif name not in sheets:
+        raise ReadError(
+            f"no sheet is named {shown(name)}; --sheet can be {listing(sheets)}", "sheet"
+        )
+    if len(sheets) > 1:
+        notes.append(f"read from the sheet {shown(name)}")
+    rows = sheets[name]
+    cells = [cell for row in rows for cell in row.cells if cell]
+    if all(not any(row.cells[1:]) for row in rows) and not any(map(is_number, cells)):
+        # A CSV file that a spreadsheet opened without splitting its lines.
+        return split_text("\n".join(cells), options)
+    return Grid(rows, separator=None)
+
+
+def _load_sheets(data: bytes) -> dict[str, list[Row]]:
+    import openpyxl
+
+    sheets = {}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for sheet in book.worksheets:
+                # Many writers state a wrong size, which would cut the table short.
+                sheet.reset_dimensions()
+                sheets[sheet.title] = [
+                    Row(line, [_cell_text(value) for value in values])
+                    for line, values in enumerate(sheet.iter_rows(values_only=True), 1)
+                ]
+    except Exception as error:  # openpyxl has no error class of its own for a broken file
+        raise ReadError(f"the workbook is damaged ({error}); save it again") from error
+    if not sheets:
+        raise ReadError("the workbook has no sheet of cells")
+    return sheets
+
+
+def _only_data_sheet(sheets: dict[str, list[Row]]) -> str:
+    sizes = {
+        name: sum(any(map(is_number, row.cells)) for row in rows) for name, rows in sheets.items()
+    }
+    filled = [name for name, size in sizes.items() if size >= 5]
+    if len(filled) > 1:
+        raise ReadError(
+            f"several sheets hold data: {listing(filled)}; choose one with --sheet NAME", "sheet"
+        )
+    return max(sizes, key=lambda name: (sizes[name], len(sheets[name])))
+
+
+def _cell_text(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return StoredNumber(repr(value).removesuffix(".0"))
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return clean(str(value))

@@ -1,0 +1,80 @@
+"""The options that settle an unclear file, and the error that asks for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TypedDict
+
+
+class ReadOptions(TypedDict, total=False):
+    """Keyword arguments of every reader. Each has a command-line flag of the same name.
+
+    Attributes:
+        column: The series to read: a name from the header, or a position counted from 1.
+        date_column: The column of dates, likewise.
+        date_format: `dmy`, `mdy`, `ymd`, a `strptime` pattern, or `none` to ignore the dates and
+            take the rows as they stand, oldest first.
+        decimal: The decimal mark, `.` or `,`.
+        separator: The character between cells, or `tab`, `space` or `none`.
+        encoding: The text encoding, by its Python name.
+        sheet: The sheet of a workbook.
+        missing: Further texts that mean "no value", such as `-999`.
+        repeated: Which row of a repeated date to keep: the `first` or `last` in the file.
+        start: The first date to keep, as `2020`, `2020-03` or `2020-03-16`.
+        end: The last date to keep, likewise.
+    """
+
+    column: str | None
+    date_column: str | None
+    date_format: str | None
+    decimal: str | None
+    separator: str | None
+    encoding: str | None
+    sheet: str | None
+    missing: Sequence[str]
+    repeated: str | None
+    start: str | None
+    end: str | None
+
+
+class ReadError(ValueError):
+    """A file that cannot be read, or that can be read in more than one way.
+
+    Attributes:
+        message: The cause and the remedy, in the terms of the command line.
+        option: The keyword argument that settles it, where there is one.
+    """
+
+    def __init__(self, message: str, option: str | None = None) -> None:
+        super().__init__(message, option)
+        self.message = message
+        self.option = option
+
+    def __str__(self) -> str:
+        return self.message + (f" (in Python: {self.option}=...)" if self.option else "")
+
+
+def check_options(options: ReadOptions) -> None:
+    """Refuse a misspelt option or value, which would otherwise be ignored."""
+    for name in options.keys() - ReadOptions.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    for name, allowed in (("decimal", (".", ",")), ("repeated", ("first", "last"))):
+        if options.get(name) not in (None, *allowed):
+            raise ReadError(f"--{name} must be {allowed[0]!r} or {allowed[1]!r}", name)
+
+
+def listing(names: Iterable[str], limit: int = 45) -> str:
+    """Quoted names for a message, cut short where there are very many."""
+    quoted = [shown(name) for name in names]
+    rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def shown(text: str) -> str:
+    """A cell as a message quotes it: short, and with no control characters."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as `1 row` or `1,200 rows`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,60 @@
+"""The record of what was read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Reading:
+    """A series, and an account of how it was taken from its file.
+
+    Attributes:
+        values: The numbers, oldest first, indexed by date. Without dates the index is the file's
+            own time column, or counts from 0.
+        source: The file's name.
+        column: The name of the column that was read.
+        count: How many values the file gave. Prices give one return fewer.
+        first: The date of the first of them in ISO form, or None without dates.
+        last: The date of the last.
+        skipped: How many rows were left out, by reason.
+        notes: What else was decided or noticed on the way.
+    """
+
+    values: pd.Series[float]
+    source: str
+    column: str
+    count: int
+    first: str | None
+    last: str | None
+    skipped: Mapping[str, int]
+    notes: tuple[str, ...]
+
+    def describe(self) -> str:
+        """The account in a few lines of text."""
+        span = f"{self.first} to {self.last}" if self.first else "no dates, taken as oldest first"
+        lines = [f"Read {self.source}, column {self.column!r}: {self.count:,} values, {span}"]
+        if self.skipped:
+            reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.skipped.items())
+            lines.append(f"Rows skipped: {reasons}")
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The account, without the values, in the types of JSON."""
+        return {
+            "source": self.source,
+            "column": self.column,
+            "count": self.count,
+            "first": self.first,
+            "last": self.last,
+            "skipped": dict(self.skipped),
+            "notes": list(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        return f"<Reading: {self.column!r} of {self.source}, {self.count:,} values>"

@@ -1,0 +1,155 @@
+"""Read one column of a file as it stands."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from os import PathLike
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, NamedTuple, Unpack
+
+from ssfilters.reading.cells import load_grid
+from ssfilters.reading.columns import Column, choose_column, find_columns
+from ssfilters.reading.layout import find_table
+from ssfilters.reading.numbers import StoredNumber, is_missing, parse_numbers
+from ssfilters.reading.options import ReadError, ReadOptions, check_options, shown
+from ssfilters.reading.record import Reading
+from ssfilters.reading.separators import Row, spread
+from ssfilters.reading.timeline import arrange, read_times, time_columns, time_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_series(
+    path: str | PathLike[str], *, keep_missing: bool = False, **options: Unpack[ReadOptions]
+) -> Reading:
+    """Read one series from a CSV, text or xlsx file, oldest first.
+
+    Args:
+        path: The file, which may be zipped or gzipped. At most 50 MB, unpacked.
+        keep_missing: Keep rows without a value, between the first value and the last, as NaN.
+        **options: What the file leaves open; see `ReadOptions`.
+
+    Returns:
+        The values, with an account of what was read and what was skipped.
+
+    Raises:
+        ReadError: If the file cannot be read, or can be read in more than one way.
+        OSError: If it cannot be opened.
+    """
+    file = ParsedFile(path, options)
+    return file.read(file.choose(), keep_missing=keep_missing).reading
+
+
+class Extract(NamedTuple):
+    """A reading, and the line of the file from which each of its values came."""
+
+    reading: Reading
+    lines: list[int]
+
+
+class ParsedFile:
+    """A file whose table has been found, and from which any column can now be read."""
+
+    def __init__(self, path: str | PathLike[str], options: ReadOptions) -> None:
+        check_options(options)
+        self.name = Path(path).name
+        self.options = options
+        self.notes: list[str] = []
+        self.table = find_table(load_grid(Path(path), options, self.notes), options, self.notes)
+        self.columns = find_columns(self.table)
+
+    def choose(self, *, returns: bool = False) -> Column:
+        """The column that the options name, or the only one that could be meant."""
+        return choose_column(self.table, self.columns, self.options.get("column"), returns=returns)
+
+    def read(self, column: Column, *, keep_missing: bool) -> Extract:
+        """The values of a column in the order of time."""
+        import pandas as pd
+
+        notes, skipped = list(self.notes), Counter(self.table.skipped)
+        rows, values = self._values(column, notes)
+        frame = pd.DataFrame(
+            {"value": values, "line": [row.line for row in rows]},
+            index=read_times(self.table, rows, self.options, notes),
+        )
+        # A placeholder does not compete with a value for the same date.
+        absent = frame["value"].isna()
+        shadowed = frame.index.isin(frame.index[~absent]) | frame.index.duplicated()
+        frame = arrange(frame[~(absent & shadowed)], self.options, skipped, notes)
+
+        quoted = frame.dropna()
+        if quoted.empty:
+            raise ReadError(f"the column {shown(column.name)} has no values on those dates")
+        frame = frame.loc[quoted.index[0] : quoted.index[-1]] if keep_missing else quoted
+        left_out = skipped.total() - self.table.skipped.total()
+        skipped["with no value"] = len(column.rows) - left_out - len(frame)
+        dated = isinstance(frame.index, pd.DatetimeIndex)
+        if dated:
+            _note_longest_gap(pd.DatetimeIndex(quoted.index), notes)
+        reading = Reading(
+            values=frame["value"].rename(column.name),
+            source=self.name,
+            column=column.name,
+            count=len(quoted),
+            first=time_text(quoted.index[0]) if dated else None,
+            last=time_text(quoted.index[-1]) if dated else None,
+            skipped=MappingProxyType(dict(+skipped)),
+            notes=tuple(notes),
+        )
+        return Extract(reading, frame["line"].tolist())
+
+    def _values(self, column: Column, notes: list[str]) -> tuple[list[Row], list[float]]:
+        """The rows that have a value or at least a time, and their values, NaN where missing."""
+        given = self.options.get("missing", ())
+        codes = {given} if isinstance(given, str) else set(map(str, given))
+        cells = {row.line: row.cell(column.position) for row in column.rows}
+        present = {
+            line: cell for line, cell in cells.items() if not is_missing(cell) and cell not in codes
+        }
+        if not present:
+            raise ReadError(f"the column {shown(column.name)} has no values")
+        numbers = parse_numbers(
+            list(present.values()),
+            list(present),
+            decimal=self.options.get("decimal"),
+            separator=self.table.separator,
+            neighbours=(
+                row.cell(other.position)
+                for other in self.columns
+                for row in spread(other.rows)
+                if not isinstance(row.cell(other.position), StoredNumber)
+            ),
+            notes=notes,
+        )
+        # The code -999 also stands for -999.00.
+        coded = {float(code) for code in codes if _is_float(code)}
+        found = {line: n for line, n in zip(present, numbers, strict=True) if n not in coded}
+        times = time_columns(self.table)[:1]
+        rows = [
+            row
+            for row in column.rows
+            if row.line in found or all(_has_figures(row.cell(at)) for at in times)
+        ]
+        return rows, [found.get(row.line, math.nan) for row in rows]
+
+
+def _is_float(text: str) -> bool:
+    return text.lstrip("+-").replace(".", "", 1).isdecimal()
+
+
+def _has_figures(cell: str) -> bool:
+    return any(map(str.isdigit, cell))
+
+
+def _note_longest_gap(dates: pd.DatetimeIndex, notes: list[str]) -> None:
+    import pandas as pd
+
+    if len(dates) < 3:
+        return
+    gaps = dates[1:] - dates[:-1]
+    at = int(gaps.argmax())
+    if gaps[at] > max(5 * gaps.sort_values()[len(gaps) // 2], pd.Timedelta(days=14)):
+        notes.append(f"no values between {time_text(dates[at])} and {time_text(dates[at + 1])}")

@@ -1,0 +1,119 @@
+"""The words that headers and dates use, in the languages of the usual sources."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from enum import IntEnum
+
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTHS = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTH_NUMBERS = {
+    name[:length]: number
+    for number, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in (3, 4, 5, None)
+    if name[:length] != "jui"  # juin or juillet
+}
+_WEEKDAYS = (
+    "monday tuesday wednesday thursday friday saturday sunday "
+    "montag dienstag mittwoch donnerstag freitag samstag sonntag "
+    "lundi mardi mercredi jeudi vendredi samedi dimanche "
+    "lunes martes miercoles jueves viernes sabado domingo"
+)
+WEEKDAYS = {name[:length] for name in _WEEKDAYS.split() for length in (2, 3, 4, 5, None)}
+
+_TIME = re.compile(
+    r"((observation|obs|trade|trading|as of|effective|value|open|unix|local|gmt) )?"
+    r"(dates?|date ?time|time ?stamp|time|time period|period|day|week|month|quarter|year|unix"
+    r"|datum|zeit|tag|jahr|fecha|data|jour|t|dt|ds|caldt|yyyymmdd|\u65e5\u4ed8|\u65e5\u671f)( utc)?"
+)
+
+
+class Field(IntEnum):
+    """What a column's name says it holds. Of several prices, the lowest is preferred."""
+
+    ADJUSTED = 0
+    CLOSE = 1
+    PRICE = 2
+    UNKNOWN = 3
+    OTHER_PRICE = 4
+    RETURN = 5
+    AUXILIARY = 6
+
+
+_ADJUSTED = r"(?:adj|adjusted)"
+_CLOSE = (
+    r"(?:close last|close|closing|schluss|schlusskurs|cloture|cierre|chiusura|fechamento|slotkoers"
+    r"|\u7d42\u5024|\u6536\u76d8\u4ef7?)(?: price)?"
+)
+# The first pattern that matches decides.
+_FIELDS = [
+    (field, re.compile(rf"\b(?:{pattern})\b"))
+    for field, pattern in (
+        (
+            Field.AUXILIARY,
+            rf"(?:{_ADJUSTED} )?(?:volumen?|vol|umsatz|turnover|dividends?|stock splits"
+            r"|capital gains|open ?int(?:erest)?|flags?|market cap)",
+        ),
+        (Field.RETURN, r"(?:log |daily |pct )?(?:(?<!total )returns?|ret|change|chg|rendite)"),
+        (
+            Field.OTHER_PRICE,
+            rf"(?:{_ADJUSTED} )?(?:open|opening|high|low|prev(?:ious)? close|eroffnung|hoch|tief)"
+            r"(?: price)?",
+        ),
+        (Field.ADJUSTED, rf"{_ADJUSTED} (?:{_CLOSE}|price)|{_CLOSE} {_ADJUSTED}|adjclose|adjusted"),
+        (Field.CLOSE, _CLOSE),
+        (
+            Field.PRICE,
+            r"(?:px last|last|settle|settlement)(?: price)?|price|obs value|kurs|preis|zuletzt"
+            r"|prix|cours|dernier|precio|ultimo|prezzo|preco|koers",
+        ),
+    )
+]
+
+
+def fold(text: str) -> str:
+    """Lower case, without the accents of Latin letters."""
+    if not text.isascii():
+        text = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+        text = unicodedata.normalize("NFC", text)
+    return text.casefold()
+
+
+def words_of(name: str) -> str:
+    """A name as plain words: `adj close` for `Adj. Close*`, `adjClose` and `<ADJ_CLOSE>`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|^\d\. ", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", fold(spaced)))
+
+
+def month_number(word: str) -> int | None:
+    """The number of the month that a folded word names or abbreviates."""
+    return _MONTH_NUMBERS.get(word)
+
+
+def names_time(name: str) -> bool:
+    """Whether a header cell is the name of a time column."""
+    return _TIME.fullmatch(words_of(re.sub(r"\(.*\)", "", name))) is not None
+
+
+def field_of(name: str) -> tuple[Field, str]:
+    """What a column holds, and the rest of its name, which says whose series it is."""
+    words = words_of(name)
+    for field, pattern in _FIELDS:
+        if pattern.search(words):
+            return field, " ".join(pattern.sub("", words, count=1).split())
+    return Field.UNKNOWN, words
