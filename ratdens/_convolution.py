@@ -13,7 +13,7 @@ from ratdens._basis import faintest_first
 from ratdens._factor import Factor, check_order
 from ratdens._factorization import Target
 from ratdens._kernels.basis import pair_up, unit_coordinates
-from ratdens._kernels.convolution import projected_squares
+from ratdens._kernels.convolution import Projection, convolution_at
 from ratdens._types import ComplexArray, FloatArray
 
 
@@ -30,21 +30,12 @@ def _summed_poles(first: ComplexArray, second: ComplexArray) -> tuple[ComplexArr
     return np.repeat(list(found), counts), np.repeat(spreads, counts)
 
 
-class _Operand:
-    """One density's roots and coordinates, in the arrangement that the kernel takes."""
-
-    def __init__(self, factor: Factor) -> None:
-        self.log_gain = factor.log_lead / 2
-        self.basis = faintest_first(factor)
-        self.poles = pair_up(factor.poles, factor.zeros)
-        self.zeros = (factor.zeros, -factor.zeros.conj())
-
-    def coordinates(self, phase: int, reverse: bool) -> ComplexArray:
-        poles, zeros = self.poles, self.zeros[phase]
-        if reverse:
-            zeros = zeros[::-1].copy()
-            poles = np.concatenate([poles[: len(zeros)][::-1], poles[len(zeros) :][::-1]])
-        return unit_coordinates(self.basis, poles, zeros)
+def _reversed_coordinates(
+    basis: ComplexArray, poles: ComplexArray, zeros: ComplexArray
+) -> ComplexArray:
+    """The same coordinates from the factors in reverse order, so with other rounding errors."""
+    paired, spare = poles[: len(zeros)], poles[len(zeros) :]
+    return unit_coordinates(basis, np.concatenate([paired[::-1], spare[::-1]]), zeros[::-1].copy())
 
 
 class Convolution(Target):
@@ -57,37 +48,28 @@ class Convolution(Target):
         self.log_lead = float(np.logaddexp.reduce(leads))
         self._factors = first, second
         self._width = first.width + second.width
-        self._operands = _Operand(first), _Operand(second.reflected())
-        self._coordinates = self._both_coordinates(reverse=False)
-
-    def _both_coordinates(self, reverse: bool) -> list[ComplexArray]:
-        return [operand.coordinates(phase, reverse) for phase, operand in enumerate(self._operands)]
-
-    def _squares(
-        self, s: ComplexArray, coordinates: list[ComplexArray], on_axis: bool
-    ) -> tuple[ComplexArray, ComplexArray, FloatArray]:
-        """The spectral density and its derivative, both times boosts^codegree; and the boosts."""
-        boosts = 1 + np.abs(s) / self._width
-        parts = []
+        self._parts, self._checking_parts = [], []
+        factors = first, second.reflected()
+        poles = [pair_up(factor.poles, factor.zeros) for factor in factors]
         # The part on R's basis is the same expression with the roles swapped and zeros mirrored.
-        for phase, points in enumerate((s, -s)):
-            own, other = self._operands[phase], self._operands[1 - phase]
-            operands = own.basis, coordinates[phase], other.poles, other.zeros[phase]
-            parts.append(
-                projected_squares(points, boosts, self.excess, *operands, other.log_gain, on_axis)
-            )
-        return parts[0][0] + parts[1][0], parts[0][1] - parts[1][1], boosts
+        for own, other, direction in ((0, 1, 1.0), (1, 0, -1.0)):
+            zeros = [factor.zeros if own == 0 else -factor.zeros.conj() for factor in factors]
+            basis = faintest_first(factors[own])
+            multiplier = poles[other], zeros[other], factors[other].log_lead / 2, direction
+            coordinates = unit_coordinates(basis, poles[own], zeros[own])
+            self._parts.append(Projection(basis, coordinates, *multiplier))
+            # A check that used the same coordinates would share any fault of theirs.
+            coordinates = _reversed_coordinates(basis, poles[own], zeros[own])
+            self._checking_parts.append(Projection(basis, coordinates, *multiplier))
 
     def log_slopes(self, s: ComplexArray) -> ComplexArray:
-        values, slopes, _ = self._squares(s, self._coordinates, on_axis=False)
-        return slopes / values
+        first, second = self._parts
+        return convolution_at(s, first, second, self._width, self.excess, 1)
 
     def log_values(self, x: FloatArray) -> FloatArray:
+        first, second = self._checking_parts
         s = 1j * x.astype(complex)
-        # Coordinates with other rounding errors, or the check would share a fault of theirs.
-        values, _, boosts = self._squares(s, self._both_coordinates(reverse=True), on_axis=True)
-        logs: FloatArray = np.log(values.real) - 2 * self.excess * np.log(boosts)
-        return logs
+        return convolution_at(s, first, second, self._width, self.excess, 0).real
 
     def careful_log_values(self, x: FloatArray) -> FloatArray:
         return np.array([self._integral(at) for at in x])

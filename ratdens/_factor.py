@@ -91,15 +91,13 @@ class Factor:
         """The same function, centred on its narrowest pole."""
         return self.about(self.centre + float(self.poles[self.poles.real.argmax()].imag))
 
-    def _placed_at(self, centre: Fraction) -> Factor:
-        if abs(centre) > 1e300:
-            raise ValueError("the density's location overflows")
-        rounded = float(centre)
-        lost = 1j * float(centre - Fraction(rounded))
-        return Factor(self.poles + lost, self.zeros + lost, self.log_lead, rounded)
-
     def shifted(self, *by: float) -> Factor:
-        return self._placed_at(sum(map(Fraction, by), Fraction(self.centre)))
+        """The function moved by the sum of `by`. What the centre rounds off goes to the roots."""
+        if not abs(self.centre + sum(by)) < 1e300:
+            raise ValueError("the density's location overflows")
+        centre = math.fsum([self.centre, *by])
+        lost = 1j * math.fsum([self.centre, *by, -centre])
+        return Factor(self.poles + lost, self.zeros + lost, self.log_lead, centre)
 
     def reflected(self) -> Factor:
         return Factor(self.poles.conj(), self.zeros.conj(), self.log_lead, -self.centre)
@@ -109,8 +107,9 @@ class Factor:
         if by < 0:
             return self.reflected().scaled(-by)
         log_lead = self.log_lead + (2 * self.excess - 1) * math.log(by)
-        stretched = Factor(self.poles * by, self.zeros * by, log_lead)
-        return stretched._placed_at(Fraction(self.centre) * Fraction(by))
+        centre = self.centre * by
+        lost = Fraction(self.centre) * Fraction(by) - Fraction(centre) if abs(centre) < 1e300 else 0
+        return Factor(self.poles * by, self.zeros * by, log_lead).shifted(centre, float(lost))
 
     def times(self, other: Factor) -> Factor:
         check_order(len(self.poles) + len(other.poles))

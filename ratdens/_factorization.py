@@ -8,14 +8,13 @@ takes all the zeros from one eigenvalue problem, so that a cluster is right as a
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ratdens._basis import basis_values, input_gains, state_matrix
 from ratdens._factor import Factor, into_left_half_plane
-from ratdens._integration import reach
 from ratdens._kernels.aberth import sweep
 from ratdens._kernels.panels import march
 from ratdens._types import ComplexArray, FloatArray
@@ -23,8 +22,8 @@ from ratdens._types import ComplexArray, FloatArray
 _GOLDEN_TURN = math.pi * (3 - math.sqrt(5))
 _MAX_SWEEPS = 120
 _MAX_NEWTON_STEPS = 80
-_PROBE_STRIDE = 0.6
-_TAIL_PROBES = 3.0 ** np.arange(1, 20)
+_PROBE_STRIDES = (0.4, 2.0)
+_TAIL_PROBES = np.array([1.5, 2.5, 5, 12, 50, 1e3, 1e5, 1e8])
 
 
 class Target(ABC):
@@ -68,10 +67,10 @@ class Checked(NamedTuple):
 
 
 def probe_points(factor: Factor) -> FloatArray:
-    """Points that resolve every feature of the factor, then run out nine decades further."""
-    far = reach(factor.poles, factor.zeros)
-    zeros = factor.zeros[factor.zeros.real < 0]
-    body = march(-far, far, np.concatenate([factor.poles, zeros]), _PROBE_STRIDE)
+    """Points that resolve every feature of the factor, then run out eight decades further."""
+    roots = np.concatenate([factor.poles, factor.zeros[factor.zeros.real < 0]])
+    far = 2 * float(np.abs(roots).max())
+    body = march(-far, far, roots, *_PROBE_STRIDES)
     return np.concatenate([-far * _TAIL_PROBES, body, far * _TAIL_PROBES])
 
 
@@ -90,7 +89,10 @@ def _first_guess(target: Target) -> ComplexArray:
     return points[np.argsort(np.abs(points - 1j * middle))[target.excess :]]
 
 
-def _aberth(target: Target, settled: float) -> ComplexArray:
+def _aberth(target: Target, accuracy: float) -> ComplexArray:
+    # The error left is about the square of the last step, measured against the zeros' spacing.
+    crowding = min(1.0, 10 * float((target.spreads / -target.poles.real).max()))
+    settled = crowding * min(1e-4, math.sqrt(accuracy) / 30)
     zeros = _first_guess(target)
     live = np.arange(len(zeros))
     for _ in range(_MAX_SWEEPS):
@@ -130,23 +132,23 @@ def _wilson(target: Target, zeros: ComplexArray, accuracy: float) -> ComplexArra
     return zeros
 
 
-def factorizations(target: Target, accuracy: float) -> Iterator[Checked]:
-    """Ever more careful attempts at the factor, each with its measured error."""
+def checked(factor: Factor, log_values: Callable[[FloatArray], FloatArray]) -> Checked:
+    probes = probe_points(factor)
+    truth = log_values(probes)
+    return Checked(factor, probes, truth, relative_error(factor, probes, truth))
 
-    def checked(zeros: ComplexArray, careful: bool) -> Checked:
-        factor = target.with_zeros(zeros)
-        probes = probe_points(factor)
-        truth = target.careful_log_values(probes) if careful else target.log_values(probes)
-        return Checked(factor, probes, truth, relative_error(factor, probes, truth))
 
+def factorizations(target: Target, accuracy: float, truth: Target) -> Iterator[Checked]:
+    """Ever more careful attempts at the target's factor, each measured against `truth`."""
     with np.errstate(all="ignore"):
-        zeros = _aberth(target, settled=min(1e-3, accuracy**0.6))
-        quick = checked(zeros, careful=False)
+        zeros = _aberth(target, accuracy)
+        quick = checked(target.with_zeros(zeros), truth.log_values)
     yield quick
     for start in (zeros, _first_guess(target)):
         try:
             with np.errstate(all="ignore"):
-                careful = checked(_wilson(target, start, accuracy), careful=True)
+                factor = target.with_zeros(_wilson(target, start, accuracy))
+                careful = checked(factor, truth.careful_log_values)
         except np.linalg.LinAlgError:
             continue
         yield careful

@@ -16,7 +16,7 @@ from ratdens._kernels.panels import Table, march, spread_rule
 from ratdens._types import ComplexArray, FloatArray
 
 _PANEL_NODES = 16
-_STRIDE = 1.2
+_STRIDES = (0.6, 1.2)
 
 
 @cache
@@ -25,7 +25,7 @@ def _gauss_rule(size: int) -> FloatArray:
     return np.array([(nodes + 1) / 2, weights / 2])
 
 
-def reach(poles: ComplexArray, zeros: ComplexArray) -> float:
+def _reach(poles: ComplexArray, zeros: ComplexArray) -> float:
     """A distance beyond which the density is a power law times a slowly varying factor."""
     largest = max(np.abs(poles).max(), np.abs(zeros).max(initial=0.0))
     return float(largest) * max(3.0, math.sqrt(len(poles)))
@@ -45,8 +45,8 @@ class Panels:
         self._poles, self._zeros = poles, zeros
         self._rule = _gauss_rule(_PANEL_NODES)
         self._tail_rule = _gauss_rule(_PANEL_NODES + len(poles) - len(zeros))
-        far = reach(poles, zeros)
-        self._edges = march(min(-far, stop), far if stop == math.inf else stop, poles, _STRIDE)
+        far = _reach(poles, zeros)
+        self._edges = march(min(-far, stop), far if stop == math.inf else stop, poles, *_STRIDES)
         nodes, weights = spread_rule(self._edges, self._rule, self._tail_rule)
         used = slice(None if stop == math.inf else -self._tail_rule.shape[1])
         self.nodes = nodes[used]

@@ -1,14 +1,15 @@
 """The operations that must find new roots. Each checks its answer, and retries or raises."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ratdens._convolution import Convolution
 from ratdens._factor import Factor
-from ratdens._factorization import Checked, Target, factorizations, probe_points
+from ratdens._factorization import Checked, factorizations, probe_points
 from ratdens._mixture import Mixture
 from ratdens._truncation import Balancing, Reduction, to_order, to_tolerance, untruncated
 from ratdens.errors import AccuracyError
@@ -16,6 +17,7 @@ from ratdens.errors import AccuracyError
 # Relative errors of an untruncated result: what is aimed for, and what is refused.
 _AIM = 2e-11
 _WORST = 1e-8
+_PLAIN_MULTIPLICITY = 3
 
 
 def check_tolerance(tol: float) -> None:
@@ -23,35 +25,53 @@ def check_tolerance(tol: float) -> None:
         raise ValueError(f"tol must lie strictly between 0 and 1, got {tol!r}")
 
 
-def _factorize(target: Target, aim: float, worst: float) -> Checked:
-    attempts = []
-    for attempt in factorizations(target, aim):
-        attempts.append(attempt)
-        if attempt.error <= (aim if len(attempts) == 1 else max(aim, worst / 10)):
+def _best(attempts: Iterable[Checked], aim: float, worst: float) -> Checked:
+    """The first attempt that is good enough; after the first one, less will do."""
+    seen = []
+    for attempt in attempts:
+        seen.append(attempt)
+        if attempt.error <= (aim if len(seen) == 1 else max(aim, worst / 10)):
             return attempt
-    best = min(attempts, key=lambda attempt: attempt.error)
+    best = min(seen, key=lambda attempt: attempt.error)
     if best.error > worst:
         raise AccuracyError(
-            f"the zeros of a density of order {len(target.poles)} could be found only to a "
+            f"the zeros of a density of order {len(best.factor.poles)} could be found only to a "
             f"relative error of {best.error:.1e}, where {worst:.1e} is needed"
         )
     return best
 
 
+def _approximate_attempts(
+    first: Factor, second: Factor, exact: Convolution, aim: float
+) -> Iterator[Checked]:
+    """Attempts at a convolution that is about to be truncated.
+
+    Poles of high multiplicity that nearby zeros almost cancel stall Aberth's iteration. A slight
+    truncation of the first operand removes them, and convolution does not enlarge its error.
+    """
+    if not (len(first.zeros) and max(Counter(first.poles.tolist()).values()) > _PLAIN_MULTIPLICITY):
+        yield next(factorizations(exact, aim, exact))
+    pruned = Convolution(truncate(first, aim, None).factor, second)
+    yield from factorizations(pruned, aim, exact)
+
+
 def convolve(first: Factor, second: Factor, tol: float | None) -> Reduction:
     """The convolution, truncated to `tol`, with its error measured against the exact one."""
-    target = Convolution(first, second)
+    exact = Convolution(first, second)
     if tol is None:
-        reduction = untruncated(_factorize(target, _AIM, _WORST))
+        reduction = untruncated(_best(factorizations(exact, _AIM, exact), _AIM, _WORST))
     else:
-        reduction = to_tolerance(_factorize(target, max(tol / 1000, _AIM), tol / 10), tol)
+        aim = max(tol / 1000, _AIM)
+        reduction = to_tolerance(
+            _best(_approximate_attempts(first, second, exact, aim), aim, tol / 10), tol
+        )
     if not reduction.measured_error <= min(reduction.error_bound + 1e-12, tol or 1):
         raise AccuracyError(
             f"a convolution's relative error is {reduction.measured_error:.1e}, "
             f"above its bound of {min(reduction.error_bound, tol or 1):.1e}"
         )
     placed = reduction.factor.shifted(first.centre, second.centre)
-    return reduction._replace(factor=placed.centred())
+    return reduction._replace(factor=placed.centred(), full_order=len(exact.poles))
 
 
 def mix(parts: Sequence[Factor], weights: Sequence[float]) -> Factor:
@@ -62,7 +82,8 @@ def mix(parts: Sequence[Factor], weights: Sequence[float]) -> Factor:
     ]
     target = Mixture(weighted)
     Factor(target.poles, target.shared_zeros).check_range()
-    zeros = np.concatenate([_factorize(target, _AIM, _WORST).factor.zeros, target.shared_zeros])
+    found = _best(factorizations(target, _AIM, target), _AIM, _WORST).factor
+    zeros = np.concatenate([found.zeros, target.shared_zeros])
     return Factor(target.poles, zeros, centre=centre).normalized()[0]
 
 

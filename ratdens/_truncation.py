@@ -16,7 +16,7 @@ import numpy as np
 from ratdens._basis import input_gains, state_matrix
 from ratdens._factor import Factor, into_left_half_plane
 from ratdens._factorization import Checked, relative_error
-from ratdens._kernels.basis import angle_factor, leading_rows
+from ratdens._kernels.angles import angle_factor, leading_rows
 from ratdens._types import ComplexArray, FloatArray
 
 # The quick way squares the singular values, so it serves only where the small ones do not count.
@@ -70,7 +70,8 @@ class Balancing:
         self.singular_values[: self.least_order] = 1.0
 
     def _decompose(self) -> tuple[FloatArray, ComplexArray]:
-        _, values, right = np.linalg.svd(angle_factor(self.poles, self.zeros))
+        real, imag = angle_factor(self.poles, self.zeros)
+        _, values, right = np.linalg.svd(real + 1j * imag)
         return np.minimum(values, 1.0), right.conj().T
 
     def _zero_directions(self, order: int) -> ComplexArray:
@@ -97,7 +98,8 @@ class _QuickBalancing(Balancing):
         super().__init__(factor)
 
     def _leading(self, own: ComplexArray, other: ComplexArray) -> tuple[FloatArray, ComplexArray]:
-        rows, trace = leading_rows(angle_factor(own, other), self._floor)
+        (real, imag), trace = leading_rows(angle_factor(own, other), self._floor)
+        rows = real + 1j * imag
         self.unresolved = max(self.unresolved, math.sqrt((len(own) - len(rows)) * trace))
         columns = rows.conj().T
         squares, vectors = np.linalg.eigh(rows @ columns)
@@ -114,8 +116,8 @@ class _QuickBalancing(Balancing):
 def _allowance(full: Checked) -> float:
     """What the bound must leave for rounding, and for the error of the factor that is truncated."""
     poles = full.factor.poles
-    rounding = 1e-12 + 1e-14 * len(poles) * float(np.abs(poles).max()) / full.factor.width
-    return 4 * full.error + rounding
+    conditioning = 10 + float(np.abs(poles).max()) / full.factor.width
+    return 4 * full.error + 1e-14 * len(poles) * conditioning + 1e-12
 
 
 def _measured(full: Checked, reduced: Factor, bound: float) -> Reduction:

@@ -8,7 +8,7 @@ from ratdens._jit import kernel
 from ratdens._types import ComplexArray, FloatArray
 
 _ROOTS_PER_LOGARITHM = 12
-_SAFE = 1e140
+_SAFE = 1e280
 
 
 @kernel
@@ -39,8 +39,9 @@ def log_shape(x: FloatArray, poles: ComplexArray, zeros: ComplexArray) -> FloatA
         _squared_distances(x, some_zeros, above)
         _squared_distances(x, some_poles, below)
         for j in range(x.size):
-            if 1 / _SAFE < above[j] < _SAFE and 1 / _SAFE < below[j] < _SAFE:
-                total[j] += np.log(above[j] / below[j])
+            ratio = above[j] / below[j]
+            if above[j] > 1 / _SAFE and below[j] > 1 / _SAFE and 1 / _SAFE < ratio < _SAFE:
+                total[j] += np.log(ratio)
             else:
                 total[j] += _log_squared_distances(x[j], some_zeros)
                 total[j] -= _log_squared_distances(x[j], some_poles)

@@ -26,8 +26,14 @@ class Table(NamedTuple):
 
 
 @kernel
-def march(start: float, stop: float, roots: ComplexArray, stride: float) -> FloatArray:
-    """Points from `start` to `stop`, closer together where roots are near or many."""
+def march(
+    start: float, stop: float, roots: ComplexArray, stride: float, crowd_stride: float
+) -> FloatArray:
+    """Points from `start` to `stop`, closer together where roots are near or many.
+
+    A step is at most `stride` times the distance to the nearest root, and at most `crowd_stride`
+    times (sum of 1 / distance^2)^(-1/2).
+    """
     points = [start]
     x = start
     while x < stop:
@@ -36,7 +42,7 @@ def march(start: float, stop: float, roots: ComplexArray, stride: float) -> Floa
             closeness = 1 / ((x - root.imag) ** 2 + root.real**2)
             crowding += closeness
             nearest = max(nearest, closeness)
-        step = stride / math.sqrt(max(crowding, 4 * nearest))
+        step = min(stride / math.sqrt(nearest), crowd_stride / math.sqrt(crowding))
         x = min(x + max(step, 1e-15 * abs(x)), stop)
         points.append(x)
     return np.array(points)
