@@ -1,0 +1,11 @@
+"""The `ssfilters` command. Each subcommand imports its numerics only when it runs."""
+
+import click
+
+__all__ = ["main"]
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="ratdens")
+def main() -> None:
+    """Filter and fit heavy-tailed and nonlinear models of a series in a file."""

@@ -1,0 +1,61 @@
+"""Tables, figures and records as the contents of files."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import warnings
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+def json_text(record: Mapping[str, Any]) -> str:
+    """Strict JSON, in which a NaN or an infinity is null."""
+    return json.dumps(_plain(record), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, PurePath) else value
+
+
+def csv_bytes(frame: pd.DataFrame, *, index: bool = True) -> bytes:
+    """A table as UTF-8 CSV in which no text can be taken for a spreadsheet's formula."""
+    safe = (frame.reset_index() if index else frame).rename(columns=_as_text)
+    for name in safe.select_dtypes(exclude=["number", "datetime", "bool"]):
+        safe[name] = safe[name].map(_as_text)
+    return safe.to_csv(index=False, lineterminator="\n").encode()
+
+
+def _as_text(cell: Any) -> Any:
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + cell
+    return cell
+
+
+def png_bytes(figure: Figure) -> bytes:
+    """A figure as PNG. It is closed afterwards."""
+    from matplotlib import pyplot
+
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # A title in a script that the font lacks shows as boxes, which needs no more words.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(buffer, format="png", dpi=130)
+    pyplot.close(figure)
+    return buffer.getvalue()
