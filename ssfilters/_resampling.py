@@ -1,0 +1,87 @@
+"""What the particle filters share: weights kept in logs, systematic resampling, and collapse."""
+
+import math
+import warnings
+from numbers import Integral
+
+import numpy as np
+
+from ratdens._jit import kernel
+from ratdens._types import FloatArray, IntArray, Seed
+from ssfilters.errors import ConvergenceWarning
+
+# With fewer effective particles than this, a step's moments are little better than a guess.
+COLLAPSE = 5.0
+
+
+@kernel
+def normalize(log_weights: FloatArray, weights: FloatArray) -> tuple[float, float]:
+    """Scale the weights to sum to 1, in both arrays. NaN and infinity count as no weight.
+
+    Returns:
+        The log of their former sum, and the effective sample size: -inf and 0 if none is left.
+    """
+    top = -math.inf
+    for i in range(len(log_weights)):
+        if not log_weights[i] < math.inf:
+            log_weights[i] = -math.inf
+        top = max(top, log_weights[i])
+    if top == -math.inf:
+        return top, 0.0
+    total = squares = 0.0
+    for i in range(len(weights)):
+        weights[i] = weight = math.exp(log_weights[i] - top)
+        total += weight
+        squares += weight * weight
+    log_total, scale = top + math.log(total), 1 / total
+    for i in range(len(weights)):
+        weights[i] *= scale
+        log_weights[i] -= log_total
+    return log_total, total * total / squares
+
+
+@kernel
+def systematic(weights: FloatArray, uniform: float, parents: IntArray) -> None:
+    """Fill `parents` so that each particle has n w children, rounded up or down at random."""
+    count, reached, first = len(parents), 0.0, 0
+    for child in range(count):
+        parents[child] = 0
+    # Each particle marks its first child. Unlike a search, this has no branch to mispredict.
+    for i in range(len(weights)):
+        if first < count and weights[i] > 0:
+            parents[first] = i
+        reached += weights[i]
+        first = int(reached * count + uniform)
+    for child in range(1, count):
+        parents[child] = max(parents[child], parents[child - 1])
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """A whole number that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
+    return int(value)
+
+
+def fixed_seed(rng: Seed) -> int:
+    """An integer from which a run can be repeated. An integer seed is its own."""
+    if isinstance(rng, np.random.Generator | np.random.SeedSequence) or rng is None:
+        return int(np.random.default_rng(rng).integers(2**63))
+    return check_count("the seed", rng, 0)
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """One of a seed's independent generators, named by a few integers."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def warn_of_collapse(ess: FloatArray, particles: int, remedy: str) -> None:
+    """Warn if the effective sample size was ever too small to trust."""
+    if (low := np.count_nonzero(ess < min(COLLAPSE, 1 + particles / 25))) > 0:
+        warnings.warn(
+            f"the particles collapsed at {low} of {len(ess)} observations: at position "
+            f"{np.argmin(ess)} only {ess.min():.1f} of {particles} were effective, so the "
+            f"likelihood and the moments are unreliable. {remedy}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
