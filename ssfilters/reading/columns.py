@@ -40,7 +40,9 @@ class Column:
 def find_columns(table: Table) -> list[Column]:
     """Every column that holds numbers, or is named and holds nothing."""
     tickers = next((row for row in table.above if row.cell(0) == "Ticker"), None)
-    if tickers and (len(set(filter(None, tickers.cells[1:]))) < 2 or table.names[0] == "Ticker"):
+    if tickers and (
+        len(set(filter(None, tickers.cells[1:]))) < 2 or tickers.cells[1:] == table.names[1:]
+    ):
         tickers = None
     stacks, key = _stacks(table)
     columns = []

@@ -27,6 +27,7 @@ _PERIOD = re.compile(
     r"(?P<year>\d{4})[-: ]?(?P<unit>[qmw])(?P<number>\d\d?)(?:-(?P<day>[1-7]))?"
     r"|q(?P<quarter>[1-4])[-/ ]?(?P<of>\d{4})"
 )
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
 _FIGURES = re.compile(r"(\d{1,4}) ?([-/.]) ?(\d\d?) ?\2 ?(\d{1,4})\.?|(\d{4}) (\d\d) (\d\d)")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "de", "del"}
@@ -60,6 +61,8 @@ def is_time_of_day(cell: str) -> bool:
 def _spelling(cell: str) -> _Spelling | None:
     if not 5 < len(cell) < 60:
         return None
+    if plain := _ISO.fullmatch(cell):
+        return _Spelling(plain.groups(), ("ymd",))
     text = fold(cell)
     clock = _TIME_OF_DAY.search(text)
     day = _day_spelling(text[: clock.start()] if clock else text)

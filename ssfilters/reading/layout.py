@@ -13,6 +13,8 @@ from ssfilters.reading.options import ReadError, ReadOptions, counted, listing, 
 from ssfilters.reading.separators import BLANKS, Grid, Row, is_counter, spread
 from ssfilters.reading.words import Field, field_of, fold, names_time
 
+_SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -62,6 +64,9 @@ def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
     time = _time_column(body, names, dated, options)
     if time in dated:
         _check_edges(above[-1:] + below[:1], time)
+    for row in above:
+        if any(is_date(row.cell(at)) for at in dated) and any(map(is_number, row.cells)):
+            notes.append(f"line {row.line} stands above the header, and was left out")
     for row in below:
         if any(map(is_number, row.cells)):
             notes.append(f"line {row.line} has numbers but no date, and was left out")
@@ -77,7 +82,7 @@ def _is_any_date(cell: str) -> bool:
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("#", "//")) and not re.match(r"#[A-Z/0]+[!?]?$", row.cells[0])
+    return row.cells[0].startswith(("#", "//")) and not re.match(_SPREADSHEET_ERROR, row.cells[0])
 
 
 def _filled_width(row: Row) -> int:
@@ -89,7 +94,7 @@ def _date_columns(rows: list[Row]) -> list[int]:
     sample = spread([row for row in rows if any(map(is_number, row.cells))], 100)
     if not sample:
         raise ReadError(
-            f"no numbers were found; line {rows[-1].line} reads {listing(rows[-1].cells, 5)}"
+            f"the series is empty: no numbers were found; line {rows[-1].line} reads {listing(rows[-1].cells, 5)}"
         )
 
     def columns_of(test: Callable[[str], bool], share: float) -> list[int]:
@@ -140,23 +145,28 @@ def _extent(rows: list[Row], dated: list[int]) -> tuple[int, int]:
         return start, last + 1
     if rows[start].cells == ["", "0"]:  # pandas' unnamed Series
         start += 1
-    while start > 0 and _is_spoilt_number(rows[start - 1]):
+    while start > 0 and _is_spoilt(rows[start - 1]):
         start -= 1
-    while last + 1 < len(rows) and (_is_spoilt_number(rows[last + 1]) or belongs(rows[last + 1])):
+    while last + 1 < len(rows) and (_is_spoilt(rows[last + 1]) or belongs(rows[last + 1])):
         last += 1
     return start, last + 1
 
 
-def _is_spoilt_number(row: Row) -> bool:
-    return all(re.fullmatch(r"[-+]?\d+[.,]\d\S*", cell) for cell in row.cells)
+def _is_spoilt(row: Row) -> bool:
+    """Whether a row at the edge of undated data is a missing or mistyped value, and no title."""
+    pattern = rf"\D{{0,8}}\d+[.,]\d+\D{{0,4}}|{_SPREADSHEET_ERROR}"
+    return all(is_missing(cell) or re.fullmatch(pattern, cell) for cell in row.cells)
 
 
 def _is_header(row: Row) -> bool:
-    return not any(map(is_number, row.cells)) and any(
-        names_time(cell) or (len(cell) < 20 and field_of(cell)[0] <= Field.PRICE)
-        for cell in row.cells
-        if not _is_any_date(row.cells[0])
-    )
+    if any(is_number(cell) or is_date(cell) for cell in row.cells):
+        return False
+    return any(names_time(cell) or _is_price_name(cell) for cell in row.cells)
+
+
+def _is_price_name(cell: str) -> bool:
+    field, rest = field_of(cell)
+    return field <= Field.PRICE and not rest
 
 
 def _names(
@@ -186,8 +196,7 @@ def _names(
 
     def merit(entry: tuple[int, tuple[list[str], int]]) -> tuple[bool, bool, bool, int, int]:
         order, (cells, named) = entry
-        fields = [field_of(cell) for cell in cells[1:]]
-        has_price = any(field <= Field.PRICE and not rest for field, rest in fields)
+        has_price = any(map(_is_price_name, cells[1:]))
         blank_corner = corner < len(cells) and not cells[corner]
         # Agencies put the series' code first, over a blank corner; elsewhere the header is last.
         rank = -order if blank_corner else order
@@ -195,7 +204,10 @@ def _names(
 
     if not candidates:
         return []
-    return [" ".join(cell.split()) for cell in max(enumerate(candidates), key=merit)[1][0]]
+    names = [" ".join(cell.split()) for cell in max(enumerate(candidates), key=merit)[1][0]]
+    if names_time(above[-1].cell(0)) and _filled_width(above[-1]) == 1 < width:
+        names[0] = above[-1].cell(0)  # pandas gives the index's name a row of its own
+    return names
 
 
 def _rejoin_adjusted(cells: list[str]) -> list[str]:

@@ -28,6 +28,8 @@ _WRITTEN = re.compile(
     rf"(?P<c>\)?) ?(?P<after>{_UNIT})?(?P<d>[-)]?)",
     re.ASCII,
 )
+# Most cells: a point that cannot be a thousands mark.
+_PLAIN = re.compile(r"-?\d+(?:\.(?!\d{3}$)\d+)?", re.ASCII)
 _SIGNS = {"": 1.0, "+": 1.0, "-": -1.0, "()": -1.0}
 _INFINITE = re.compile(r"[-+]?(inf|infinity|\u221e)", re.IGNORECASE)
 
@@ -60,6 +62,8 @@ def is_number(cell: str) -> bool:
 def _value(cell: str, mark: str) -> float | None:
     if isinstance(cell, StoredNumber):
         return float(cell)
+    if _PLAIN.fullmatch(cell):
+        return float(cell) if mark == "." or "." not in cell else None
     parts = _WRITTEN.fullmatch(cell)
     if parts is None:
         return math.inf if _INFINITE.fullmatch(cell) else None
@@ -78,6 +82,7 @@ def parse_numbers(
     separator: str | None,
     neighbours: Iterable[str],
     notes: list[str],
+    any_scale: bool = False,
 ) -> list[float]:
     """The values of a column, none of whose cells is missing.
 
@@ -88,6 +93,7 @@ def parse_numbers(
         separator: What separates the file's cells.
         neighbours: Cells of the file's other series, asked only where the column cannot tell.
         notes: Is told of a decimal comma.
+        any_scale: Only ratios will be used, so readings that differ by a factor are as one.
     """
     marks = [decimal] if decimal else [".", ","]
     readings = {mark: [_value(cell, mark) for cell in cells] for mark in marks}
@@ -103,6 +109,10 @@ def parse_numbers(
     mark = next(iter(possible))
     if len(possible) == 2 and possible["."] != possible[","]:
         found = _mark_from_context(cells, possible, separator, neighbours)
+        pairs = zip(possible["."], possible[","], strict=True)
+        if found is None and any_scale and all(one != other for one, other in pairs):
+            notes.append(f"{shown(cells[0])} has two readings, but the returns are the same")
+            return min(possible.values(), key=lambda values: abs(values[0]))
         if found is None:
             at = next(i for i, value in enumerate(possible["."]) if value != possible[","][i])
             raise ReadError(

@@ -93,7 +93,9 @@ def _are_returns(holds: Holds) -> bool:
 def _returns(file: ParsedFile, column: Column, holds: Holds) -> Reading:
     import pandas as pd
 
-    reading, lines = file.read(column, keep_missing=holds == "returns")
+    reading, lines = file.read(
+        column, keep_missing=holds == "returns", any_scale=holds != "returns"
+    )
     values = np.asarray(reading.values, dtype=np.float64)
     subject = f"the column {shown(column.name)}"
     if reading.count < 2:

@@ -65,12 +65,12 @@ class ParsedFile:
         """The column that the options name, or the only one that could be meant."""
         return choose_column(self.table, self.columns, self.options.get("column"), returns=returns)
 
-    def read(self, column: Column, *, keep_missing: bool) -> Extract:
-        """The values of a column in the order of time."""
+    def read(self, column: Column, *, keep_missing: bool, any_scale: bool = False) -> Extract:
+        """The values of a column in the order of time; `any_scale` if only ratios matter."""
         import pandas as pd
 
         notes, skipped = list(self.notes), Counter(self.table.skipped)
-        rows, values = self._values(column, notes)
+        rows, values = self._values(column, any_scale, notes)
         frame = pd.DataFrame(
             {"value": values, "line": [row.line for row in rows]},
             index=read_times(self.table, rows, self.options, notes),
@@ -101,7 +101,9 @@ class ParsedFile:
         )
         return Extract(reading, frame["line"].tolist())
 
-    def _values(self, column: Column, notes: list[str]) -> tuple[list[Row], list[float]]:
+    def _values(
+        self, column: Column, any_scale: bool, notes: list[str]
+    ) -> tuple[list[Row], list[float]]:
         """The rows that have a value or at least a time, and their values, NaN where missing."""
         given = self.options.get("missing", ())
         codes = {given} if isinstance(given, str) else set(map(str, given))
@@ -123,6 +125,7 @@ class ParsedFile:
                 if not isinstance(row.cell(other.position), StoredNumber)
             ),
             notes=notes,
+            any_scale=any_scale,
         )
         # The code -999 also stands for -999.00.
         coded = {float(code) for code in codes if _is_float(code)}

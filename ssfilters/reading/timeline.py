@@ -17,8 +17,8 @@ from ssfilters.reading.dates import (
 from ssfilters.reading.layout import Table
 from ssfilters.reading.numbers import is_number, parse_numbers
 from ssfilters.reading.options import ReadError, ReadOptions, counted, shown
-from ssfilters.reading.separators import Row, spread
-from ssfilters.reading.words import words_of
+from ssfilters.reading.separators import Row, is_counter, spread
+from ssfilters.reading.words import names_time, words_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,6 +58,8 @@ def read_times(
             cells, lines, decimal=None, separator=table.separator, neighbours=(), notes=[]
         )
         dates = dates_from_numbers(numbers, notes)
+        if dates is None and is_counter(cells) and not names_time(table.names[positions[0]]):
+            return pd.RangeIndex(len(rows), name="t")  # row labels, which say nothing of time
         if dates is None:
             _check_numbered(numbers, cells[0], lines[0])
             whole = all(number.is_integer() and abs(number) < 1e15 for number in numbers)

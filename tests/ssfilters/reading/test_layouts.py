@@ -31,6 +31,10 @@ LAYOUTS = {
         "Price,Close,High,Low,Open,Volume|Ticker,7203,7203,7203,7203,7203|Date,,,,,|"
         "2024-01-12,998.5,1,2,3,4|2024-01-16,1001.25,2,3,4,5|2024-01-17,1010,3,4,5,6",
     ),
+    "yfinance, resaved with day numbers": (
+        "Close",
+        "Price,Close,High|Ticker,A,A|Date,,|45308,1010,1|45307,1001.25,2|45303,998.5,3",
+    ),
     "yfinance by ticker": (
         "Close",
         "Ticker,A,A|Price,Open,Close|Date,,|2024-01-12,1,998.5|2024-01-16,2,1001.25|"
@@ -185,6 +189,7 @@ def test_several_sheets_need_a_choice(file_of):
         "998.5|1,001.25|1,010",
         "Kurs|998,5|1 001,25|1 010",
         "1,998.5|2,1001.25|3,1010",
+        ",x|2,998.5|1,1001.25|0,1010",
         ",0|0,998.5|1,1001.25|2,1010",
         "t,y|0.2,1010|0.1,1001.25|0,998.5",
         '"x"|"1" 998.5|"2" 1001.25|"3" 1010',
@@ -217,6 +222,8 @@ def test_numbers_without_dates(text, file_of):
         (PLAIN.replace("2024-01-12", "2024-01-1x"), "line 2.*not a date"),
         (PLAIN.replace("2024-01-17", "2024-01-1x"), "line 4.*not a date"),
         ("1.5|2.5|oops|3.5", "line 3: 'oops'"),
+        ("x|#DIV/0!|2.5|2.6|3.5", "line 2: '#DIV/0!'"),
+        ("x|about 1.5|2.5|2.6|3.5", "line 2: 'about 1.5'"),
         ("1.5x|2.5|2.6|3.5", "line 1: '1.5x'"),
         ("Date Open Close|2024-01-12 1 2|2024-01-16 3|2024-01-17 4 5", "line 3 has 2 cells"),
         ("Price, USD|101,25|99,75|103,5", "one number or two columns"),
@@ -238,3 +245,8 @@ def test_the_size_limit_holds_after_unpacking(pack, file_of, monkeypatch):
 def test_a_misspelt_option_is_not_ignored(file_of):
     with pytest.raises(TypeError, match="colum"):
         read_series(file_of(PLAIN), colum="Close")
+
+
+def test_a_missing_first_value_is_not_the_header(file_of):
+    reading = read_series(file_of("gold|NaN|1.5|2.5"))
+    assert (reading.column, reading.skipped["with no value"]) == ("gold", 1)

@@ -100,3 +100,10 @@ def test_real_downloads(name, column, count, first, last, data_folder):
 def test_real_returns_match_a_plain_reader(data_folder, real_returns):
     found = read_returns(data_folder / "usdjpy_daily.csv").values
     np.testing.assert_array_equal(found, real_returns("usdjpy_daily.csv"))
+
+
+def test_a_doubt_about_scale_alone_does_not_stop_returns(file_of):
+    path = file_of("2024-01-01;1.200|2024-01-02;1.320")
+    assert read_returns(path).values.tolist() == pytest.approx([100 * math.log(1.1)])
+    with pytest.raises(ReadError, match="--decimal"):
+        read_returns(path, holds="returns")
