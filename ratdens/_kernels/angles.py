@@ -32,18 +32,18 @@ def angle_factor(own: ComplexArray, other: ComplexArray) -> FloatArray:
         carry_re = carry_im = 0.0
         count = size - max(k, 0)
         for step in range(count):
-            i = np.uint64(count - 1 - step)  # unsigned: no test for a negative index
-            x, y = -shift.real - own[i].real, own[i].imag - shift.imag
+            at = np.uint64(count - 1 - step)  # unsigned: no test for a negative index
+            x, y = -shift.real - own[at].real, own[at].imag - shift.imag
             shrink = 1 / (x * x + y * y)
             x, y = x * shrink, y * shrink
-            u, v = row_re[i] - carry_re, row_im[i] - carry_im
+            u, v = row_re[at] - carry_re, row_im[at] - carry_im
             re, im = u * x - v * y, u * y + v * x
-            carry_re -= 2 * own[i].real * re
-            carry_im -= 2 * own[i].real * im
-            row_re[i] += 2 * shift.real * re
-            row_im[i] += 2 * shift.real * im
+            carry_re -= 2 * own[at].real * re
+            carry_im -= 2 * own[at].real * im
+            row_re[at] += 2 * shift.real * re
+            row_im[at] += 2 * shift.real * im
             if k >= 0:
-                factor[0, k, i], factor[1, k, i] = gain * gains[i] * re, gain * gains[i] * im
+                factor[0, k, at], factor[1, k, at] = gain * gains[at] * re, gain * gains[at] * im
     return factor
 
 

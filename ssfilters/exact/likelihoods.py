@@ -8,7 +8,7 @@ from numpy.polynomial import Polynomial
 
 from ratdens import RationalDensity
 from ratdens._factor import Factor, into_left_half_plane
-from ratdens._types import ComplexArray
+from ratdens._types import ComplexArray, FloatArray
 
 _NO_ROOTS = np.zeros(0, dtype=complex)
 
@@ -46,7 +46,7 @@ class ScaleLikelihood:
             roots = self._solve(np.zeros(1))[0]
             self._own_roots = roots[np.argsort(roots.real)[: self._degree // 2]]
 
-    def _solve(self, values: ComplexArray) -> ComplexArray:
+    def _solve(self, values: ComplexArray | FloatArray) -> ComplexArray:
         """For each value, i times the x at which V(x) equals it."""
         lead = self._coefficients[-1]
         companions = np.zeros((len(values), self._degree, self._degree), dtype=values.dtype)

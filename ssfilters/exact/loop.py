@@ -11,13 +11,14 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ratdens import RationalDensity
 from ratdens._factor import Factor
 from ratdens._operations import check_tolerance, convolve
+from ratdens._types import FloatArray
 from ssfilters.errors import FilterError
 
 UNTRUNCATED_ORDER_LIMIT = 300
@@ -172,3 +173,23 @@ class ExactFilter:
             error_bound=prediction.error_bound,
             measured_error=prediction.measured_error,
         )
+
+
+def run_through(
+    online: ExactFilter, y: FloatArray, progress: Callable[[int], object] | None
+) -> dict[str, Any]:
+    """Filter a whole series; give the fields that every exact filter's result has."""
+    steps = []
+    for value in y.tolist():
+        steps.append(online.update(value))
+        if progress:
+            progress(1)
+    return {
+        "loglik_steps": np.array([step.loglik for step in steps]),
+        "predicted": tuple(step.predicted for step in steps),
+        "filtered": tuple(step.filtered for step in steps),
+        "orders": np.array([step.order for step in steps]),
+        "full_orders": np.array([step.full_order for step in steps]),
+        "error_bounds": np.array([step.error_bound for step in steps]),
+        "measured_errors": np.array([step.measured_error for step in steps]),
+    }

@@ -12,11 +12,12 @@ from ratdens._types import Seed
 from ssfilters.estimation.fit import check_probability
 from ssfilters.volatility.family import VolatilityFamily
 from ssfilters.volatility.quadrature.filter import DEFAULT_TOL, run_quadrature
+from ssfilters.volatility.rational import OnlineVolatility, run_exact
 from ssfilters.volatility.result import VolatilityResult
 from ssfilters.volatility.series import as_returns
 from ssfilters.volatility.simulation import Simulation, simulate
 
-METHODS = ("quadrature",)
+METHODS = ("rational", "qz", "quadrature")
 
 
 class RationalSV(VolatilityFamily):
@@ -45,6 +46,11 @@ class RationalSV(VolatilityFamily):
     def simulate(self, n: int, rng: Seed = None) -> Simulation:
         """Draw n steps: the returns `y`, the states `x` and the `volatility`."""
         return simulate(self.spec, n, self.mean, rng)
+
+    def online(self, tol: float | None = 0.02, *, level: float = 0.9) -> OnlineVolatility:
+        """The exact filter, to be fed one return at a time with `update`, in constant memory."""
+        check_probability("level", level)
+        return OnlineVolatility(self.spec, self.mean, tol, level)
 
     def filter(
         self,
@@ -77,6 +83,12 @@ class RationalSV(VolatilityFamily):
         if method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
         centred = returns - self.mean
+        if method in ("rational", "qz"):
+            exact_tol = 0.02 if tol == "default" else tol
+            result = run_exact(
+                self.spec, centred, tol=exact_tol, method=method, level=level, progress=progress
+            )
+            return replace(result, y=returns, index=index)
         accuracy = DEFAULT_TOL if tol == "default" else tol
         if accuracy is None or not 0 < accuracy < 1:
             raise ValueError(f"quadrature needs a tol strictly between 0 and 1, got {tol!r}")

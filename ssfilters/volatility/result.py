@@ -46,7 +46,8 @@ class VolatilityResult(FilterResult):
         predicted: The density of the state at each t, before the return at t is seen: a
             `RationalDensity` from the exact methods, and otherwise an object with `pdf` and `ppf`.
         filtered: The same, after that return is seen.
-        orders: The order of each predicted density (exact methods only, as are the next two).
+        orders: The order of each predicted density (exact methods only, as are the next three).
+        full_orders: Its order before truncation.
         error_bounds: The bound on the relative error of each truncation.
         measured_errors: The largest relative error found in each truncation.
         accuracy: For quadrature, the largest disagreement between its last two grids.
@@ -63,13 +64,14 @@ class VolatilityResult(FilterResult):
     predicted: Sequence[Any]
     filtered: Sequence[Any]
     orders: Any = None
+    full_orders: Any = None
     error_bounds: Any = None
     measured_errors: Any = None
     accuracy: float | None = None
     index: Any = None
 
     def __post_init__(self) -> None:
-        for name in (*_ALWAYS, *_EXACT_ONLY):
+        for name in (*_ALWAYS, *_EXACT_ONLY, "full_orders"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, labelled(values, self.index, name))
 

@@ -1,0 +1,112 @@
+"""The exact volatility filter of Hanzon and Scherrer: every density of the state is rational."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ratdens import RationalDensity
+from ratdens._types import FloatArray
+from ssfilters.exact.likelihoods import ScaleLikelihood
+from ssfilters.exact.loop import ExactFilter, ExactStep, PoleZeroRoute, Route, run_through
+from ssfilters.volatility.rational_kernels import polynomial_quantile
+from ssfilters.volatility.result import Band, VolatilityResult
+from ssfilters.volatility.spec import VolatilitySpec, turning_points
+
+
+def _band(spec: VolatilitySpec, densities: Sequence[RationalDensity], level: float) -> Band:
+    """The equal-tailed interval of V(X) under each density of X."""
+    scale = spec.volatility
+    ends = np.full((2, len(densities)), scale.coef[0])
+    if scale.degree():
+        offset, slope = map(float, scale.mapparms())
+        turns = np.sort(offset + slope * turning_points(scale))
+        for t, density in enumerate(densities):
+            factor, panels = density._factor, density._factor.panels()
+            guess = scale(factor.centre + panels.nodes[panels.shares.argmax()])
+            rest = (
+                guess,
+                scale.coef,
+                turns,
+                offset + slope * factor.centre,
+                1 / slope,
+                panels.table(),
+            )
+            ends[:, t] = [polynomial_quantile((1 + side * level) / 2, *rest) for side in (-1, 1)]
+    return ends[0], ends[1]
+
+
+def _route(spec: VolatilitySpec, method: str, tol: float | None) -> Route:
+    if method == "qz":
+        from ssfilters.volatility.qz import QzRoute
+
+        return QzRoute(spec, tol)
+    likelihood = ScaleLikelihood(spec.volatility, spec.noise)
+    return PoleZeroRoute(spec.a, spec.state_noise, likelihood, tol)
+
+
+def run_exact(
+    spec: VolatilitySpec,
+    y: FloatArray,
+    *,
+    tol: float | None,
+    method: str,
+    level: float,
+    progress: Callable[[int], object] | None,
+) -> VolatilityResult:
+    """Filter a series by the route named `"rational"` or `"qz"`."""
+    fields = run_through(ExactFilter(_route(spec, method, tol), spec.initial), y, progress)
+    volatility, ahead = (
+        np.array([density.expect(spec.volatility) for density in fields[name]])
+        for name in ("filtered", "predicted")
+    )
+    return VolatilityResult(
+        spec=spec,
+        y=y,
+        method=method,
+        level=level,
+        volatility=volatility,
+        forecast=spec.noise.mean_abs() * ahead,
+        band=partial(_band, spec, fields["filtered"], level),
+        **fields,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class VolatilityStep(ExactStep):
+    """One step of the exact volatility filter.
+
+    Attributes:
+        volatility: The expected scale of this return, given the returns up to and including it.
+        lower: The lower end of its credible band.
+        upper: The upper end.
+    """
+
+    volatility: float
+    lower: float
+    upper: float
+
+
+class OnlineVolatility(ExactFilter):
+    """The exact volatility filter, fed one return at a time in constant memory."""
+
+    def __init__(self, spec: VolatilitySpec, mean: float, tol: float | None, level: float) -> None:
+        super().__init__(_route(spec, "rational", tol), spec.initial)
+        self._spec, self._mean, self._level = spec, mean, level
+
+    @property
+    def forecast(self) -> float:
+        """The expected absolute value of the next return, about the model's mean."""
+        return self._spec.noise.mean_abs() * self.predicted.expect(self._spec.volatility)
+
+    def update(self, y: float) -> VolatilityStep:
+        """Take the next return; NaN means that it is missing."""
+        step = super().update(y - self._mean)
+        lower, upper = _band(self._spec, [step.filtered], self._level)
+        volatility = step.filtered.expect(self._spec.volatility)
+        return VolatilityStep(
+            **vars(step), volatility=volatility, lower=float(lower[0]), upper=float(upper[0])
+        )
