@@ -94,7 +94,8 @@ def _date_columns(rows: list[Row]) -> list[int]:
     sample = spread([row for row in rows if any(map(is_number, row.cells))], 100)
     if not sample:
         raise ReadError(
-            f"the series is empty: no numbers were found; line {rows[-1].line} reads {listing(rows[-1].cells, 5)}"
+            "the series is empty: no numbers were found; "
+            f"line {rows[-1].line} reads {listing(rows[-1].cells, 5)}"
         )
 
     def columns_of(test: Callable[[str], bool], share: float) -> list[int]:
