@@ -137,7 +137,7 @@ class Distribution:
         panels = self._factor.panels()
         x = panels.nodes + self._factor.centre
         with np.errstate(divide="ignore"):  # in logs: a far node's power alone may overflow
-            terms = np.exp(panels.log_terms - panels.log_mass + order * np.log(np.abs(x)))
+            terms = np.exp(panels.log_shares + order * np.log(np.abs(x)))
         return float(terms @ np.sign(x) ** order)
 
     def mean(self) -> float:
@@ -165,7 +165,8 @@ class Distribution:
         """
         if not isinstance(polynomial, Polynomial):
             polynomial = Polynomial(np.asarray(polynomial, dtype=float))
-        polynomial = polynomial.trim()
+        if polynomial.coef[-1] == 0:
+            polynomial = polynomial.trim()
         degree = polynomial.degree()
         if not self._has_moment(degree):
             return math.nan if degree % 2 else math.copysign(math.inf, polynomial.coef[-1])

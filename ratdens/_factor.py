@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ratdens._integration import Panels
-from ratdens._kernels.evaluation import log_shape
+from ratdens._kernels.evaluation import extent, log_shape
 from ratdens._types import ComplexArray, FloatArray
 
 MAX_ORDER = 1200
 _WIDTHS = (1e-100, 1e100)
-_FINEST_FEATURE = 1e-11
+_MOST_WIDTHS_APART = 1e11
 
 
 def check_order(order: int) -> None:
@@ -57,7 +57,7 @@ class Factor:
     @property
     def width(self) -> float:
         """The width of the narrowest pole."""
-        return float(-self.poles.real.max())
+        return extent(self.poles, self.zeros)[0]
 
     def log_at(self, offsets: FloatArray) -> FloatArray:
         """The function's logarithm at these distances from the centre."""
@@ -70,20 +70,22 @@ class Factor:
         """The function divided by its integral, and the integral's logarithm."""
         self.check_range()
         log_mass = self.panels().log_mass
-        return replace(self, log_lead=-log_mass), self.log_lead + log_mass
+        return Factor(self.poles, self.zeros, -log_mass, self.centre), self.log_lead + log_mass
 
     def check_range(self) -> None:
-        largest = max(np.abs(self.poles).max(), np.abs(self.zeros).max(initial=0.0))
-        if not (_WIDTHS[0] < self.width and largest < _WIDTHS[1] and math.isfinite(self.centre)):
+        width, largest, offset = extent(self.poles, self.zeros)
+        if not (_WIDTHS[0] < width and largest < _WIDTHS[1] and math.isfinite(self.centre)):
             raise ValueError(f"a density's scale must lie between {_WIDTHS[0]} and {_WIDTHS[1]}")
-        if (-self.poles.real < _FINEST_FEATURE * np.abs(self.poles.imag)).any():
+        if offset > _MOST_WIDTHS_APART:
             raise ValueError(
-                f"the density has peaks more than {1 / _FINEST_FEATURE:g} of their widths apart, "
+                f"the density has peaks more than {_MOST_WIDTHS_APART:g} of their widths apart, "
                 "which double precision cannot resolve"
             )
 
     def about(self, centre: float) -> Factor:
         """The same function, with its roots measured from another centre."""
+        if centre == self.centre:
+            return self
         move = 1j * (self.centre - centre)
         return Factor(self.poles + move, self.zeros + move, self.log_lead, centre)
 
@@ -113,7 +115,7 @@ class Factor:
 
     def times(self, other: Factor) -> Factor:
         check_order(len(self.poles) + len(other.poles))
-        narrower = other if len(other.poles) and other.width < self.width else self
+        narrower = other if other.width < self.width else self
         first, second = self.about(narrower.centre), other.about(narrower.centre)
         return Factor(
             np.concatenate([first.poles, second.poles]),

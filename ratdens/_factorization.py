@@ -15,7 +15,7 @@ import numpy as np
 
 from ratdens._basis import basis_values, input_gains, state_matrix
 from ratdens._factor import Factor, into_left_half_plane
-from ratdens._kernels.aberth import sweep
+from ratdens._kernels.aberth import relax, sweep
 from ratdens._kernels.panels import march
 from ratdens._types import ComplexArray, FloatArray
 
@@ -90,15 +90,17 @@ def _first_guess(target: Target) -> ComplexArray:
 
 
 def _aberth(target: Target, accuracy: float) -> ComplexArray:
-    # The error left is about the square of the last step, measured against the zeros' spacing.
-    crowding = min(1.0, 10 * float((target.spreads / -target.poles.real).max()))
-    settled = crowding * min(1e-4, math.sqrt(accuracy) / 30)
+    """A slope is costly, so it serves until its zero has moved by a share of their spacing."""
+    settled = 0.04 if accuracy > 1e-6 else 1e-3
     zeros = _first_guess(target)
-    live = np.arange(len(zeros))
+    anchors, slopes = np.empty_like(zeros), np.empty_like(zeros)
+    everyone = live = np.arange(len(zeros))
     for _ in range(_MAX_SWEEPS):
         if not len(live):
+            relax(zeros, anchors, slopes, everyone)
             break
-        live = sweep(zeros, live, target.log_slopes(zeros[live]), target.poles, settled)
+        fresh = target.log_slopes(zeros[live])
+        live = sweep(zeros, anchors, slopes, live, fresh, target.poles, settled)
     return zeros
 
 

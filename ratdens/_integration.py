@@ -11,8 +11,8 @@ from functools import cache
 
 import numpy as np
 
-from ratdens._kernels.evaluation import log_shape
-from ratdens._kernels.panels import Table, march, spread_rule
+from ratdens._kernels.evaluation import extent, log_shape
+from ratdens._kernels.panels import Table, march, spread_rule, weigh
 from ratdens._types import ComplexArray, FloatArray
 
 _PANEL_NODES = 16
@@ -25,18 +25,11 @@ def _gauss_rule(size: int) -> FloatArray:
     return np.array([(nodes + 1) / 2, weights / 2])
 
 
-def _reach(poles: ComplexArray, zeros: ComplexArray) -> float:
-    """A distance beyond which the density is a power law times a slowly varying factor."""
-    largest = max(np.abs(poles).max(), np.abs(zeros).max(initial=0.0))
-    return float(largest) * max(3.0, math.sqrt(len(poles)))
-
-
 class Panels:
     """A quadrature rule for prod |ix - zeros|^2 / prod |ix - poles|^2, up to `stop`.
 
     Attributes:
         nodes: Where the function was evaluated.
-        log_terms: The log of each weight times the function's value.
         log_mass: The log of the integral.
         shares: Each node's share of the integral.
     """
@@ -45,17 +38,19 @@ class Panels:
         self._poles, self._zeros = poles, zeros
         self._rule = _gauss_rule(_PANEL_NODES)
         self._tail_rule = _gauss_rule(_PANEL_NODES + len(poles) - len(zeros))
-        far = _reach(poles, zeros)
+        # Beyond this the function is a power law times a factor that hardly varies.
+        far = extent(poles, zeros)[1] * max(3.0, math.sqrt(len(poles)))
         self._edges = march(min(-far, stop), far if stop == math.inf else stop, poles, *_STRIDES)
         nodes, weights = spread_rule(self._edges, self._rule, self._tail_rule)
         used = slice(None if stop == math.inf else -self._tail_rule.shape[1])
-        self.nodes = nodes[used]
-        self.log_terms = log_shape(self.nodes, poles, zeros) + np.log(weights[used])
-        peak = self.log_terms.max()
-        terms = np.exp(self.log_terms - peak)
-        total = terms.sum()
-        self.log_mass = float(peak + math.log(total))
-        self.shares: FloatArray = terms / total
+        self.nodes, self._weights = nodes[used], weights[used]
+        self._logs = log_shape(self.nodes, poles, zeros)
+        self.shares, self.log_mass = weigh(self._logs, self._weights)
+
+    @property
+    def log_shares(self) -> FloatArray:
+        """The log of `shares`, finite where they underflow."""
+        return self._logs + np.log(self._weights) - self.log_mass
 
     def table(self) -> Table:
         """What the kernels need for the distribution function."""

@@ -17,6 +17,7 @@ from ratdens._basis import input_gains, state_matrix
 from ratdens._factor import Factor, into_left_half_plane
 from ratdens._factorization import Checked, relative_error
 from ratdens._kernels.angles import angle_factor, leading_rows
+from ratdens._kernels.evaluation import extent
 from ratdens._types import ComplexArray, FloatArray
 
 # The quick way squares the singular values, so it serves only where the small ones do not count.
@@ -116,8 +117,8 @@ class _QuickBalancing(Balancing):
 def _allowance(full: Checked) -> float:
     """What the bound must leave for rounding, and for the error of the factor that is truncated."""
     poles = full.factor.poles
-    conditioning = 10 + float(np.abs(poles).max()) / full.factor.width
-    return 4 * full.error + 1e-14 * len(poles) * conditioning + 1e-12
+    width, largest, _ = extent(poles, poles[:0])
+    return 4 * full.error + 1e-14 * len(poles) * (10 + largest / width) + 1e-12
 
 
 def _measured(full: Checked, reduced: Factor, bound: float) -> Reduction:

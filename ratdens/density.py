@@ -157,12 +157,12 @@ class RationalDensity(Distribution):
     @property
     def poles(self) -> ComplexArray:
         """The poles of the spectral factor, in the open left half plane."""
-        return self._factor.about(0.0).poles
+        return self._factor.about(0.0).poles.copy()
 
     @property
     def zeros(self) -> ComplexArray:
         """The zeros of the minimum-phase factor, in the closed left half plane."""
-        return self._factor.about(0.0).zeros
+        return self._factor.about(0.0).zeros.copy()
 
     @property
     def log_gain(self) -> float:

@@ -30,6 +30,18 @@ def _log_squared_distances(x: float, roots: ComplexArray) -> float:
 
 
 @kernel
+def extent(poles: ComplexArray, zeros: ComplexArray) -> tuple[float, float, float]:
+    """The narrowest pole's width, the largest root's size, and a pole's most widths off centre."""
+    width, largest, offset = np.inf, 0.0, 0.0
+    for pole in poles:
+        width, largest = min(width, -pole.real), max(largest, abs(pole))
+        offset = max(offset, abs(pole.imag / pole.real))
+    for zero in zeros:
+        largest = max(largest, abs(zero))
+    return width, largest, offset
+
+
+@kernel
 def log_shape(x: FloatArray, poles: ComplexArray, zeros: ComplexArray) -> FloatArray:
     """The logarithm of prod |ix - zeros|^2 / prod |ix - poles|^2."""
     total, above, below = np.zeros(x.size), np.empty(x.size), np.empty(x.size)

@@ -26,6 +26,16 @@ class Table(NamedTuple):
 
 
 @kernel
+def _count_below(ascending: FloatArray, value: float) -> int:
+    """NumPy's `searchsorted`, which takes seconds to compile."""
+    low, high = 0, ascending.size
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
+    return low
+
+
+@kernel
 def march(
     start: float, stop: float, roots: ComplexArray, stride: float, crowd_stride: float
 ) -> FloatArray:
@@ -34,8 +44,8 @@ def march(
     A step is at most `stride` times the distance to the nearest root, and at most `crowd_stride`
     times (sum of 1 / distance^2)^(-1/2).
     """
-    points = [start]
-    x = start
+    points, count = np.empty(256), 1
+    points[0] = x = start
     while x < stop:
         crowding = nearest = 0.0
         for root in roots:
@@ -44,8 +54,12 @@ def march(
             nearest = max(nearest, closeness)
         step = min(stride / math.sqrt(nearest), crowd_stride / math.sqrt(crowding))
         x = min(x + max(step, 1e-15 * abs(x)), stop)
-        points.append(x)
-    return np.array(points)
+        if count == points.size:
+            points, earlier = np.empty(2 * count), points
+            for k in range(count):
+                points[k] = earlier[k]
+        points[count], count = x, count + 1
+    return points[:count]
 
 
 @kernel
@@ -69,15 +83,30 @@ def spread_rule(
 
 
 @kernel
+def weigh(logs: FloatArray, weights: FloatArray) -> tuple[FloatArray, float]:
+    """Each term's share of the sum of exp(logs) weights, and the log of that sum."""
+    peak, total, shares = -np.inf, 0.0, np.empty(logs.size)
+    for value in logs:
+        peak = max(peak, value)
+    for j in range(logs.size):
+        shares[j] = math.exp(logs[j] - peak) * weights[j]
+        total += shares[j]
+    for j in range(logs.size):
+        shares[j] *= 1 / total
+    return shares, peak + np.log(total)
+
+
+@kernel
 def mass_below(x: float, table: Table) -> tuple[float, float]:
     """The probability below `x`, and the density there."""
     if not abs(x) < 1e300:
         return (0.0 if x < 0 else 1.0 if x > 0 else np.nan), 0.0
     inside = table.edges[0] < x < table.edges[-1]
     rule = table.rule if inside else table.tail_rule
-    panel = np.searchsorted(table.edges, x) - 1
+    panel = _count_below(table.edges, x) - 1
     start = table.edges[panel]
-    nodes = np.full(rule.shape[1] + 1, x)
+    nodes = np.empty(rule.shape[1] + 1)
+    nodes[-1] = x
     for k in range(rule.shape[1]):
         nodes[k] = start + (x - start) * rule[0, k] if inside else x / rule[0, k]
     logs = log_shape(nodes, table.poles, table.zeros)
@@ -106,7 +135,7 @@ def quantiles(levels: FloatArray, table: Table) -> FloatArray:
     found = np.empty(levels.size)
     decay = 2 * (table.poles.size - table.zeros.size) - 1
     for j, level in enumerate(levels):
-        panel = np.searchsorted(table.below, level)
+        panel = _count_below(table.below, level)
         if 0 < panel < table.edges.size:
             low, high = table.edges[panel - 1], table.edges[panel]
             share = (level - table.below[panel - 1]) / (table.below[panel] - table.below[panel - 1])

@@ -8,7 +8,7 @@ from numpy.polynomial import Polynomial
 
 from ratdens import RationalDensity
 from ratdens._factor import Factor, into_left_half_plane
-from ratdens._types import ComplexArray, FloatArray
+from ratdens._types import ComplexArray
 
 _NO_ROOTS = np.zeros(0, dtype=complex)
 
@@ -41,19 +41,20 @@ class ScaleLikelihood:
         self._degree = scale.degree()
         self._offset, self._slope = scale.mapparms()
         self._log_leading = math.log(scale.coef[-1]) + self._degree * math.log(abs(self._slope))
-        self._poles, self._zeros = (Counter(-1j * roots) for roots in (noise.poles, noise.zeros))
+        self._poles, self._zeros = (
+            Counter((-1j * roots).tolist()) for roots in (noise.poles, noise.zeros)
+        )
         if self._degree:
-            roots = self._solve(np.zeros(1))[0]
+            self._companion = np.eye(self._degree, k=-1)
+            self._companion[0] = -scale.coef[-2::-1] / scale.coef[-1]
+            roots = self._solve(0.0)
             self._own_roots = roots[np.argsort(roots.real)[: self._degree // 2]]
 
-    def _solve(self, values: ComplexArray | FloatArray) -> ComplexArray:
-        """For each value, i times the x at which V(x) equals it."""
-        lead = self._coefficients[-1]
-        companions = np.zeros((len(values), self._degree, self._degree), dtype=values.dtype)
-        companions[:] = np.eye(self._degree, k=-1)
-        companions[:, 0] = -self._coefficients[-2::-1] / lead
-        companions[:, 0, -1] += values / lead
-        roots: ComplexArray = (np.linalg.eigvals(companions) - self._offset) * (1j / self._slope)
+    def _solve(self, value: complex) -> ComplexArray:
+        """i times each x at which V(x) equals the value."""
+        companion = self._companion.astype(type(value))
+        companion[0, -1] += value / self._coefficients[-1]
+        roots: ComplexArray = (np.linalg.eigvals(companion) - self._offset) * (1j / self._slope)
         return roots
 
     def _compose(self, y: float, roots: Counter[complex]) -> tuple[ComplexArray, float]:
@@ -63,8 +64,7 @@ class ScaleLikelihood:
         for root, count in roots.items():
             if root:
                 # A real equation is solved as such, so that real roots stay exactly real.
-                value = y / root if root.imag else y / root.real
-                found.append(np.repeat(self._solve(np.array([value]))[0], count))
+                found.append(self._solve(y / root if root.imag else y / root.real).repeat(count))
                 log_lead += 2 * count * (math.log(abs(root)) + self._log_leading)
         return into_left_half_plane(np.concatenate(found)), log_lead
 
