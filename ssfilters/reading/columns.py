@@ -11,7 +11,7 @@ from ssfilters.reading.numbers import is_missing, is_number
 from ssfilters.reading.options import ReadError, listing, shown
 from ssfilters.reading.separators import Row, is_counter, spread
 from ssfilters.reading.timeline import time_columns
-from ssfilters.reading.words import Field, field_of, fold, words_of
+from ssfilters.reading.words import Field, field_of, fold, names_time, words_of
 
 _KEY_NAMES = {"ticker", "symbol", "name", "series", "id", "currency", "code", "key", "permno"}
 
@@ -50,7 +50,7 @@ def find_columns(table: Table) -> list[Column]:
         if at == key or at in time_columns(table):
             continue
         cells = table.column(at)
-        field, rest = field_of(heading)
+        field, rest = (Field.AUXILIARY, "") if names_time(heading) else field_of(heading)
         empty = all(map(is_missing, set(cells)))
         # An unreadable close must raise an error, not hand the choice to the next column.
         spoilt = field <= Field.CLOSE and not rest

@@ -208,6 +208,7 @@ def _days(
         others = any(_in_order(days) for order, days in valid.items() if order != "ymd")
         if others != _in_order(valid["ymd"]):
             valid = {order: days for order, days in valid.items() if (order != "ymd") == others}
+    valid = dict(sorted(valid.items()))
     first, *rest = valid.values()
     for other in rest:
         for at, (one, another) in enumerate(zip(first, other, strict=True)):

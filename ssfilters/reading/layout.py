@@ -136,6 +136,8 @@ def _extent(rows: list[Row], dated: list[int]) -> tuple[int, int]:
     # A date or a number in a title is not the start of the data if the header is still to come.
     for at in range(start + 1, min(start + 10, last)):
         if _is_header(rows[at]) and rows[at].cells not in [row.cells for row in rows[:start]]:
+            if sum(map(holds_data, range(start, at))) > 2:
+                raise ReadError(f"a second table starts on line {rows[at].line}; keep only one")
             start = next(filter(holds_data, range(at, len(rows))))
             break
     if dated:
@@ -305,7 +307,9 @@ def _time_column(
     for at in filled:
         # Dates in a spelling we do not know must not pass for labels: the rows may run backwards.
         sample = spread(cells(at))
-        unknown = [c for c in sample if re.search(r"\d.*\d", c) and not is_number(c)]
-        if len(set(unknown)) > len(sample) / 2 and at == filled[0]:
+        unknown = [
+            c for c in sample if re.search(r"\d[^\d]+\d", c) and not is_number(c.rstrip("KMB"))
+        ]
+        if len(set(unknown)) > len(sample) / 2:
             return at
     return filled[0] if is_counter(cells(filled[0])) else None

@@ -72,14 +72,18 @@ def read_all_returns(
     return readings
 
 
-def weekly_yen() -> Reading:
+def weekly_yen(*, start: str | None = None, end: str | None = None) -> Reading:
     """The bundled series: weekly returns of the yen per dollar, in percent, from 1999 to 2025.
 
     The rates are the ratio of two euro reference rates of the European Central Bank, on Wednesdays
     or the next day quoted. The bank publishes them free of charge at https://www.ecb.europa.eu.
+
+    Args:
+        start: The first date to keep, as `2020`, `2020-03` or `2020-03-16`.
+        end: The last.
     """
     with resources.as_file(resources.files("ssfilters") / "data" / "weekly_yen.csv") as path:
-        reading = read_returns(path)
+        reading = read_returns(path, start=start, end=end)
     credit = "derived from the euro reference rates of the European Central Bank"
     return replace(reading, source="the bundled weekly series", skipped={}, notes=(credit,))
 

@@ -6,13 +6,12 @@ import math
 from collections import Counter
 from os import PathLike
 from pathlib import Path
-from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 from ssfilters.reading.cells import load_grid
 from ssfilters.reading.columns import Column, choose_column, find_columns
 from ssfilters.reading.layout import find_table
-from ssfilters.reading.numbers import StoredNumber, is_missing, parse_numbers
+from ssfilters.reading.numbers import StoredNumber, is_missing, is_number, parse_numbers
 from ssfilters.reading.options import ReadError, ReadOptions, check_options, shown
 from ssfilters.reading.record import Reading
 from ssfilters.reading.separators import Row, spread
@@ -96,7 +95,7 @@ class ParsedFile:
             count=len(quoted),
             first=time_text(quoted.index[0]) if dated else None,
             last=time_text(quoted.index[-1]) if dated else None,
-            skipped=MappingProxyType(dict(+skipped)),
+            skipped=dict(+skipped),
             notes=tuple(notes),
         )
         return Extract(reading, frame["line"].tolist())
@@ -113,6 +112,7 @@ class ParsedFile:
         }
         if not present:
             raise ReadError(f"the column {shown(column.name)} has no values")
+        self._check_not_cut_off(column)
         numbers = parse_numbers(
             list(present.values()),
             list(present),
@@ -137,6 +137,18 @@ class ParsedFile:
             if row.line in found or all(_has_figures(row.cell(at)) for at in times)
         ]
         return rows, [found.get(row.line, math.nan) for row in rows]
+
+    def _check_not_cut_off(self, column: Column) -> None:
+        *others, last = self.table.rows
+        in_text = self.table.separator is not None
+        ends_in_value = (
+            in_text and len(last.cells) == column.position + 1 and is_number(last.cells[-1])
+        )
+        if ends_in_value and others and all(any(row.cells[len(last.cells) :]) for row in others):
+            raise ReadError(
+                f"line {last.line} stops at {shown(last.cells[-1])}, so the file may be cut off; "
+                "download it again, or delete that line"
+            )
 
 
 def _is_float(text: str) -> bool:

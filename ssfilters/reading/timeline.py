@@ -52,6 +52,8 @@ def read_times(
     lines = [row.line for row in rows]
     if "" in cells:
         raise ReadError(f"line {lines[cells.index('')]} has a value but no date")
+    if all(re.fullmatch(r"(0\d|1[012])\.(19|20)\d\d", cell) for cell in cells) and not date_format:
+        cells = [cell.replace(".", "/") for cell in cells]  # months, though they look like numbers
     compact = sum(map(is_compact_date, cells)) > len(cells) / 2
     if not date_format and not compact and all(map(is_number, cells)):
         numbers = parse_numbers(

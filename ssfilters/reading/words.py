@@ -39,7 +39,8 @@ WEEKDAYS = {name[:length] for name in _WEEKDAYS.split() for length in (2, 3, 4, 
 _TIME = re.compile(
     r"((observation|obs|trade|trading|as of|effective|value|open|unix|local|gmt) )?"
     r"(dates?|date ?time|time ?stamp|time|time period|period|day|week|month|quarter|year|unix"
-    r"|datum|zeit|tag|jahr|fecha|data|jour|t|dt|ds|caldt|yyyymmdd|\u65e5\u4ed8|\u65e5\u671f)( utc)?"
+    r"|datum|zeit|tag|monat|jahr|fecha|data|jour|t|dt|ds|caldt|yyyymmdd"
+    r"|\u65e5\u4ed8|\u65e5\u671f)( utc)?"
 )
 
 
@@ -107,6 +108,8 @@ def month_number(word: str) -> int | None:
 
 def names_time(name: str) -> bool:
     """Whether a header cell is the name of a time column."""
+    if name in ("T", "DT", "DS"):  # tickers
+        return False
     return _TIME.fullmatch(words_of(re.sub(r"\(.*\)", "", name))) is not None
 
 

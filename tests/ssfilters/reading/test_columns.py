@@ -25,6 +25,7 @@ def with_header(header):
         ("date,close,adjOpen,adjClose", "adjClose"),
         ("date,4. close,5. adjusted close", "5. adjusted close"),
         ("Date,Prev Close,Last,Close,VWAP", "Close"),
+        ("date,unix,btc", "btc"),
         ("Date,Volume,AAPL", "AAPL"),
         ("Date,Open (USD),Close (USD),Volume", "Close (USD)"),
         ("Date,Return,Price", "Price"),
