@@ -6,7 +6,7 @@ the test is that a further Newton step promises no gain.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ _GRADIENT_STEP = 1e-5
 _HESSIAN_STEP = 1e-4
 _NEWTON_ROUNDS = 12
 # All three are in units of log-likelihood.
-_NEGLIGIBLE_GAIN = 1e-7
+_NEGLIGIBLE_GAIN = 1e-9
 _CONVERGED_GAIN = 1e-3
 _FLAT = 1e-3
 
@@ -122,9 +122,17 @@ class Maximum:
 
 
 def climb(
-    surface: Surface, start: FloatArray, *, max_iterations: int = 200, flatness: float = 1e-3
+    surface: Surface,
+    start: FloatArray,
+    *,
+    max_iterations: int = 200,
+    flatness: float = 1e-3,
+    limits: Sequence[tuple[float, float]] | None = None,
 ) -> tuple[FloatArray, float]:
-    """Go uphill from `start` until no slope exceeds `flatness`; return the best point and value."""
+    """Go uphill from `start` until no slope exceeds `flatness`; return the best point and value.
+
+    `limits` are the least and the greatest free value to try, for each parameter.
+    """
     from scipy.optimize import minimize
 
     best, highest, lowest = start, -math.inf, math.inf
@@ -141,7 +149,7 @@ def climb(
         return -value, -gradient
 
     options = {"maxiter": max_iterations, "gtol": flatness, "ftol": 1e-13, "maxls": 12}
-    minimize(cost, start, jac=True, method="L-BFGS-B", options=options)
+    minimize(cost, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
     return best, highest
 
 

@@ -16,6 +16,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
 from ratdens import RationalDensity, student_t
+from ratdens._types import FloatArray
 from ssfilters.volatility.spec import VolatilitySpec
 
 _FLOOR = 0.1
@@ -118,6 +119,15 @@ class VolatilityFamily:
             noise=self.noise or _unit_t(self.noise_df),
             initial=initial,
         )
+
+    def _initial_drift(self, x: FloatArray) -> tuple[FloatArray, float]:
+        """How fast the quantile x of X[1] moves with `a`, and that speed's slope in x."""
+        if self.initial is not None:
+            return np.zeros(len(x)), 0.0
+        a, noise = self.a, self._state_noise
+        stretch = a / (1 - a * a) if noise.codegree > 2 else float(np.sign(a)) / (1 - abs(a))
+        centre = _location(noise) / (1 - a)
+        return centre / (1 - a) + stretch * (x - centre), stretch
 
     def _settings(self) -> dict[str, object]:
         """What defines the model beside a, sigma, psi and the mean."""

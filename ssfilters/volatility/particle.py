@@ -153,6 +153,7 @@ def run_bootstrap(
         y=y,
         method="particle",
         level=level,
+        ess=ess,
         loglik_steps=loglik,
         volatility=np.where(np.isnan(y), predicted, volatility),
         forecast=predicted * spec.noise.mean_abs(),

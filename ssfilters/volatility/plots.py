@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from ratdens._types import FloatArray
+    from ssfilters.volatility.paths import Forecast, SmoothedVolatility
     from ssfilters.volatility.result import VolatilityResult
 
 INK, BLUE, RED = "#3b3f46", "#1f5fa8", "#c8452d"
@@ -100,4 +102,75 @@ def plot_filter(result: VolatilityResult, title: str | None) -> Figure:
         bottom.set_xlabel("observation")
     if title:
         figure.suptitle(title, fontweight="bold", parse_math=False)
+    return figure
+
+
+def plot_smoothed(smoothed: SmoothedVolatility) -> Figure:
+    """The returns, and the smoothed volatility with its band."""
+    figure, (top, bottom) = new_figure(2, 5.6, sharex=True)
+    times = time_axis(getattr(smoothed.y, "index", None), len(smoothed))
+    draw_returns(top, times, smoothed.y)
+    draw_band(bottom, times, smoothed, smoothed.level, "smoothed mean")
+    top.set_title("Returns", loc="left")
+    bottom.set_title("Volatility, given all the returns", loc="left")
+    return figure
+
+
+def plot_forecast(forecast: Forecast) -> Figure:
+    """The recent volatility, and its forecast with the band."""
+    figure, (axes,) = new_figure(1, 4.0)
+    recent = np.asarray(forecast.history)[-max(50, 2 * len(forecast)) :]
+    axes.plot(np.arange(1 - len(recent), 1), recent, color=INK, label="filtered mean")
+    steps = np.arange(1, len(forecast) + 1)
+    if len(steps) == 1:  # a band needs two points to be seen
+        axes.vlines(steps, forecast.lower, forecast.upper, color=BLUE, alpha=0.22, lw=8)
+        axes.plot(steps, forecast.volatility, "o", color=BLUE)
+    draw_band(axes, steps, forecast, forecast.level, "forecast")
+    axes.margins(x=0.01)
+    axes.set_xlabel("steps after the last return")
+    axes.set_title("Volatility ahead", loc="left")
+    return figure
+
+
+def plot_acf(sample: FloatArray, fitted: FloatArray) -> Figure:
+    """Two autocorrelation functions of the absolute returns, from lag 1."""
+    figure, (axes,) = new_figure(1, 4.0)
+    lags = np.arange(1, len(sample) + 1)
+    axes.bar(lags, sample, width=0.6, color=INK, alpha=0.55, label="sample")
+    axes.plot(lags, fitted, color=BLUE, lw=2, label="model")
+    axes.axhline(0, color=INK, lw=0.6)
+    axes.set(xlabel="lag", ylabel="autocorrelation", xlim=(0, len(lags) + 1))
+    axes.set_title("Autocorrelation of the absolute returns", loc="left")
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_diagnostics(y: Any, value_at_risk: Any, pit: Any, risk: float) -> Figure:
+    """The value at risk against the returns, and the residuals against their ideal."""
+    from scipy.special import ndtri
+
+    figure, (top, spare) = new_figure(2, 6.6)
+    halves = spare.get_subplotspec().subgridspec(1, 2)  # type: ignore[union-attr]
+    spare.remove()
+    left, right = figure.add_subplot(halves[0]), figure.add_subplot(halves[1])
+    times, returns = time_axis(getattr(y, "index", None), len(y)), np.asarray(y)
+    limit, residuals = -np.asarray(value_at_risk), np.sort(np.asarray(pit)[~np.isnan(returns)])
+    beyond, count = returns < limit, len(residuals)
+
+    draw_returns(top, times, returns)
+    top.plot(times, limit, color=BLUE, lw=line_width(len(times)))
+    top.plot(times[beyond], returns[beyond], "o", color=RED, ms=3)
+    tally = f"exceeded {beyond.sum()} times, {risk * count:.1f} expected"
+    top.set_title(f"{100 * risk:g}% value at risk: {tally}", loc="left")
+    left.hist(residuals, bins=20, range=(0, 1), density=True, color=BLUE, alpha=0.5, rwidth=0.92)
+    left.axhline(1, color=INK, lw=0.8)
+    left.set(xlabel="probability-integral residual", ylabel="density", xlim=(0, 1))
+    left.set_title("Residuals: flat if the model is right", loc="left")
+    ideal = ndtri((np.arange(count) + 0.5) / count)
+    right.plot(ideal, ndtri(residuals.clip(1e-15, 1 - 1e-15)), ".", color=BLUE, ms=3)
+    right.axline((0, 0), slope=1, color=INK, lw=0.8)
+    right.set(xlabel="normal quantile", ylabel="residual's normal score")
+    right.set_title("Their tails: on the line if it is right", loc="left")
+    for axes in (left, right):
+        axes.spines[["top", "right"]].set_visible(False)
     return figure

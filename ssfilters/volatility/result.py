@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 Band = tuple[FloatArray, FloatArray]
 
 _ALWAYS = ("y", "loglik_steps", "volatility", "forecast")
-_EXACT_ONLY = {
+_OPTIONAL = {
     "orders": "order",
     "error_bounds": "error_bound",
     "measured_errors": "measured_error",
+    "ess": "ess",
 }
 
 
@@ -50,6 +51,7 @@ class VolatilityResult(FilterResult):
         full_orders: Its order before truncation.
         error_bounds: The bound on the relative error of each truncation.
         measured_errors: The largest relative error found in each truncation.
+        ess: For the particle filter, the effective sample size at each step.
         accuracy: For quadrature, the largest disagreement between its last two grids.
         index: The pandas index of the returns, or None.
     """
@@ -67,11 +69,12 @@ class VolatilityResult(FilterResult):
     full_orders: Any = None
     error_bounds: Any = None
     measured_errors: Any = None
+    ess: Any = None
     accuracy: float | None = None
     index: Any = None
 
     def __post_init__(self) -> None:
-        for name in (*_ALWAYS, *_EXACT_ONLY, "full_orders"):
+        for name in (*_ALWAYS, *_OPTIONAL, "full_orders"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, labelled(values, self.index, name))
 
@@ -92,7 +95,7 @@ class VolatilityResult(FilterResult):
     def to_frame(self) -> pd.DataFrame:
         """Columns `return`, `volatility`, `lower`, `upper`, `forecast` and `loglik`.
 
-        The exact methods add `order`, `error_bound` and `measured_error`.
+        The exact methods add `order`, `error_bound` and `measured_error`, and particles `ess`.
         """
         import pandas as pd
 
@@ -103,7 +106,7 @@ class VolatilityResult(FilterResult):
             "upper": self.upper,
             "forecast": self.forecast,
             "loglik": self.loglik_steps,
-        } | {column: getattr(self, name) for name, column in _EXACT_ONLY.items()}
+        } | {column: getattr(self, name) for name, column in _OPTIONAL.items()}
         present = {name: np.array(one) for name, one in columns.items() if one is not None}
         return pd.DataFrame(present, index=self.index)
 

@@ -21,7 +21,8 @@ def turning_points(polynomial: Polynomial) -> FloatArray:
     return np.unique(polynomial.deriv().roots().real)
 
 
-def _check_positive(polynomial: Polynomial) -> None:
+def check_positive(polynomial: Polynomial, *, strictly: bool = True) -> None:
+    """Raise `ValueError` unless the polynomial is positive, or at least never negative."""
     if np.iscomplexobj(polynomial.coef) or not np.isfinite(polynomial.coef).all():
         raise ValueError("V must have finite, real coefficients")
     if polynomial.degree() % 2:
@@ -33,7 +34,7 @@ def _check_positive(polynomial: Polynomial) -> None:
     offset, slope = polynomial.mapparms()
     for x in turning_points(polynomial):
         rounding = 1e-14 * Polynomial(np.abs(polynomial.coef))(abs(offset + slope * x))
-        if polynomial(x) <= rounding:
+        if polynomial(x) <= (rounding if strictly else -rounding - 1e-300):
             raise ValueError(
                 f"V must be positive everywhere, but it is {polynomial(x):.3g} at the state {x:.6g}"
             )
@@ -65,7 +66,7 @@ class VolatilitySpec:
             if not isinstance(density := getattr(self, name), RationalDensity):
                 raise TypeError(f"{name} must be a RationalDensity, got {type(density).__name__}")
         object.__setattr__(self, "volatility", self.volatility.trim())
-        _check_positive(self.volatility)
+        check_positive(self.volatility)
 
     def next_volatility(self, x: FloatArray) -> FloatArray:
         """E[V(X[t+1]) | X[t] = x]; NaN where W lacks the moments."""

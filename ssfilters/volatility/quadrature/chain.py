@@ -32,6 +32,7 @@ class Chain:
         transition: The masses that each node passes on, as (from, to).
         start: The masses of the first state.
         likelihoods: The density of each return given the earlier ones; 1 where it is missing.
+        negative_mass: The largest total of negative masses at any time: a sign of a coarse grid.
 
     Raises:
         FilterError: The grid gives some return no positive likelihood.
@@ -46,13 +47,14 @@ class Chain:
         self.start: FloatArray = grid.masses(spec.initial, np.zeros(1))[0]
         masses, summary = self._run(keep)
         self.likelihoods = summary[:, 0].copy()
-        self._means, self._end_masses = summary[:, 1:3], summary[:, 3:]
+        self._means, self._end_masses = summary[:, 1:3], summary[:, 3:5]
+        self.negative_mass = float(summary[:, 5].max())
         if keep:
             self.filtered = masses
 
     def _run(self, keep: bool) -> tuple[FloatArray, FloatArray]:
         masses = np.empty((len(self.y) if keep else 1, self.grid.size))
-        summary = np.empty((len(self.y), 5))
+        summary = np.empty((len(self.y), 6))
         ahead, noise = self.spec.next_volatility(self.grid.nodes), shape_of(self.spec.noise)
         failed = kernels.forward(
             self.transition, self.start, self.scales, ahead, noise, self.y, masses, summary
@@ -79,9 +81,9 @@ class Chain:
         later = self.filtered[max(rows.start - 1, 0) : rows.stop - 1] @ self.transition
         return later if rows.start else np.vstack([self.start, later])
 
-    def blocks(self) -> Iterator[slice]:
-        """The times, in pieces small enough to work on at once."""
-        for start in range(0, len(self.y), _BLOCK):
+    def blocks(self, first: int = 0) -> Iterator[slice]:
+        """The times from `first` on, in pieces small enough to work on at once."""
+        for start in range(first, len(self.y), _BLOCK):
             yield slice(start, min(start + _BLOCK, len(self.y)))
 
     @cached_property
@@ -130,10 +132,12 @@ class Chain:
         return masses
 
 
-def relative_gaps(coarse: FloatArray, fine: FloatArray) -> FloatArray:
+def relative_gaps(coarse: FloatArray, fine: FloatArray, floor: float = 0.0) -> FloatArray:
     """The relative differences; none between equal infinities, and infinite for NaN."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        gaps = np.where(coarse == fine, 0.0, np.abs(coarse / fine - 1))
+        gaps = np.where(
+            coarse == fine, 0.0, np.abs(coarse - fine) / np.maximum(np.abs(fine), floor)
+        )
     return np.where(np.isnan(gaps), np.inf, gaps)
 
 
@@ -163,12 +167,17 @@ class Verified:
     fine: Chain
     accuracy: float
 
-    def confirm(self, what: str, compute: Callable[[Chain], FloatArray], tol: float) -> FloatArray:
-        """Compute something more from the run, refining until it too is relatively within `tol`."""
+    def confirm(
+        self, what: str, compute: Callable[[Chain], FloatArray], tol: float, floor: float = 0.0
+    ) -> FloatArray:
+        """Compute something more from the run, refining until two grids agree on that too.
+
+        They must agree to `tol` times the size of each value, or times `floor` if that is larger.
+        """
         spec, y, grid = self.fine.spec, self.fine.y, self.fine.grid
         # Copies, so that the masses which they fill in are freed on return.
         previous, latest = compute(copy(self.coarse)), compute(copy(self.fine))
-        while relative_gaps(previous, latest).max() > tol:
+        while relative_gaps(previous, latest, floor).max() > tol:
             grid = grid.finer(1.4)
             _too_large(grid, what, tol, None)
             previous, latest = latest, compute(Chain(spec, y, grid, keep=True))

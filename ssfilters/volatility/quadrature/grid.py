@@ -159,12 +159,21 @@ def first_grid(spec: VolatilitySpec, y: FloatArray, tol: float) -> Grid:
     filtered_width = min(spread, 0.5 * math.sqrt(width * detail), 0.4 * detail)
     fineness = min(2.0, (tol / 1e-6) ** 0.08)
     spacing = 0.55 * filtered_width * fineness
-    knee = max(2.5 * spread, spacing / (0.085 * fineness))
+
+    sizes = np.abs(y[~np.isnan(y)]) / _centre_and_width(spec.noise)[1]
+    large, largest = np.quantile(sizes, [0.95, 1.0]) if len(sizes) else (0.0, 0.0)
+
+    def explaining(size: float) -> FloatArray:
+        """The roots of V and the states where it has this size, from the centre."""
+        return np.concatenate([roots, (spec.volatility - size).roots()]).real - centre
+
+    # A state that wanders widely is confined by the returns more than by its own law.
+    confined = 0.6 * float(np.abs(explaining(large)).max(initial=0.0))
+    knee = max(min(2.5 * spread, confined), spacing / (0.085 * fineness))
 
     # Past the roots of V, and past where V is as large as any return, every likelihood falls off.
     # So the mass on the end nodes then tells the truth about what lies beyond them.
-    largest = float(np.abs(y[~np.isnan(y)]).max(initial=0.0)) / _centre_and_width(spec.noise)[1]
-    turns = np.concatenate([roots, (spec.volatility - largest).roots()]).real - centre
+    turns = explaining(largest)
     tails = min(spec.state_noise.codegree, spec.initial.codegree) - 1
     usual = abs(start - centre) + max(spread, start_width) * (
         4 + (1e-2 * tol) ** (-1 / (tails + 3))

@@ -247,8 +247,9 @@ def forward(
 ) -> int:
     """Run the filter. Return the first step that has no positive likelihood, or -1.
 
-    Row t of `out` gets the likelihood, the filtered means of `scales` and of `next_scales`, and
-    the filtered masses of the two end nodes. `filtered` gets all masses, unless it has one row.
+    Row t of `out` gets the likelihood, the filtered means of `scales` and of `next_scales`, the
+    filtered masses of the two end nodes, and the total of the negative masses. `filtered` gets all
+    the masses, unless it has one row.
     """
     size, keep = len(start), len(filtered) > 1
     scratch = np.empty((5, size))
@@ -270,13 +271,14 @@ def forward(
                 total += masses[i]
             if not 0 < total < math.inf:
                 return t
-        now, ahead, share = 0.0, 0.0, 1 / total
+        now, ahead, negative, share = 0.0, 0.0, 0.0, 1 / total
         for i in range(size):
             masses[i] *= share
             now += masses[i] * scales[i]
             ahead += masses[i] * next_scales[i]
+            negative += abs(masses[i]) - masses[i]
         out[t, 0], out[t, 1], out[t, 2] = total, now, ahead
-        out[t, 3], out[t, 4] = masses[0], masses[size - 1]
+        out[t, 3], out[t, 4], out[t, 5] = masses[0], masses[size - 1], negative / 2
         _multiply(transition, masses, predicted)
     return -1
 

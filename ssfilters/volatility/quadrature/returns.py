@@ -1,0 +1,81 @@
+"""The law of the next return: a mixture of scaled copies of U, one for each node."""
+
+import math
+
+import numpy as np
+
+from ratdens._types import FloatArray
+from ssfilters.volatility.quadrature.chain import Chain
+from ssfilters.volatility.quadrature.densities import interpolate_rows
+
+_MARGIN = 4
+_SECANT_STEPS = 8
+
+
+def probability_integrals(chain: Chain) -> FloatArray:
+    """P(Y[t] <= y[t] | the earlier returns); a missing return counts as zero."""
+    y, noise = np.nan_to_num(chain.y), chain.spec.noise
+    return np.concatenate(
+        [
+            (chain.predicted(rows) * noise.cdf(y[rows, None] / chain.scales)).sum(axis=1)
+            for rows in chain.blocks()
+        ]
+    )
+
+
+class LowerTail:
+    """The quantile of each return at one probability, and the return's mean below it.
+
+    If q is that quantile of U, the return's lies between q times the least and the greatest
+    volatility. So each node's distribution function is tabulated once, on a geometric ladder over
+    that range, and every time's is a product of its masses with the table.
+    """
+
+    def __init__(self, chain: Chain, risk: float) -> None:
+        noise, logs = chain.spec.noise, np.log(chain.scales)
+        self._chain, self._risk, self._step = chain, risk, chain.grid.step / 2
+        count = math.ceil(np.ptp(logs) / self._step) + 2 * _MARGIN
+        self._quantile, self._foot = float(noise.ppf(risk)), logs.min() - _MARGIN * self._step
+        # A rung over a node's volatility is a value of U, and these lie on a ladder of their own.
+        self._below = noise.cdf(self._quantile * np.exp(self._step * np.arange(-count, count + 1)))
+        self._places = count + np.arange(count) - (logs[:, None] - self._foot) / self._step
+        self._probabilities = self._by_node(self._below)
+
+    def _by_node(self, values: FloatArray) -> FloatArray:
+        flat = interpolate_rows(values[None, :], self._places.reshape(1, -1))
+        return flat.reshape(self._places.shape)
+
+    def _rungs(self, masses: FloatArray) -> FloatArray:
+        """The fractional rung at which each row's distribution function equals the risk."""
+        excess = (masses @ self._probabilities - self._risk) * math.copysign(1, self._quantile)
+        after = np.clip((excess < 0).sum(axis=1, keepdims=True), 1, excess.shape[1] - 1)
+        rise = np.take_along_axis(excess, after, 1) - np.take_along_axis(excess, after - 1, 1)
+        rungs = after - 0.5
+        for _ in range(_SECANT_STEPS):
+            rungs = rungs - interpolate_rows(excess, rungs) / np.where(rise > 0, rise, np.inf)
+        return np.asarray(rungs)
+
+    def quantiles(self, first: int = 0) -> FloatArray:
+        """The quantile of each return from the time `first` on, given the earlier ones."""
+        chain = self._chain
+        if abs(self._below[0] - self._risk) < 1e-12 * self._risk:  # U's quantile is 0, so all are
+            return np.zeros(len(chain.y) - first)
+        rungs = np.vstack([self._rungs(chain.predicted(rows)) for rows in chain.blocks(first)])
+        return np.asarray(self._quantile * np.exp(self._foot + self._step * rungs[:, 0]))
+
+    def means(self, first: int = 0) -> FloatArray:
+        """The mean of each return below its quantile; minus infinity where there is none."""
+        chain, noise = self._chain, self._chain.spec.noise
+        if not math.isfinite(noise.mean_abs()):
+            return np.full(len(chain.y) - first, -np.inf)
+        levels = np.clip(np.append(self._below, noise.cdf(0.0)), 1e-200, 1 - 1e-15)
+        partial = levels * noise.expected_shortfall(levels)
+        # The far nodes all add nearly V E[U; U < 0], and the mean of V is known more exactly than
+        # their slowly converging sum.
+        table = chain.scales[:, None] * self._by_node(partial[:-1] - partial[-1])
+        rest = []
+        for rows in chain.blocks(first):
+            masses = chain.predicted(rows)
+            rest.append(interpolate_rows(masses @ table, self._rungs(masses))[:, 0])
+        total = np.concatenate(rest) + partial[-1] * chain.expected_volatility[first:]
+        return np.asarray(total / self._risk)
