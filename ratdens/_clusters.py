@@ -18,22 +18,25 @@ _LINE = 1 + 1j * np.tan(np.linspace(-1.4, 1.4, 29))
 
 def merge(roots: ComplexArray, stand_in: Callable[[ComplexArray], complex | None]) -> ComplexArray:
     """Replace each largest group of neighbours by copies of its stand-in, where it has one."""
-    from scipy.cluster.hierarchy import linkage, to_tree
+    from scipy.cluster.hierarchy import linkage
     from scipy.spatial.distance import pdist
 
     merged = roots.copy()
     if len(roots) < 2:
         return merged
-    pending = [to_tree(linkage(pdist(np.column_stack([roots.real, roots.imag])), "single"))]
+    distances = pdist(np.column_stack([roots.real, roots.imag]))
+    halves = linkage(distances, "single")[:, :2].astype(int).tolist()
+    groups = [[k] for k in range(len(roots))]
+    for first, second in halves:
+        groups.append(groups[first] + groups[second])
+    pending = [len(groups) - 1]
     while pending:
-        node = pending.pop()
-        if node.is_leaf():
+        if (node := pending.pop()) < len(roots):
             continue
-        members = node.pre_order()
-        if (root := stand_in(roots[members])) is None:
-            pending += [node.left, node.right]
+        if (root := stand_in(roots[groups[node]])) is None:
+            pending += halves[node - len(roots)]
         else:
-            merged[members] = root
+            merged[groups[node]] = root
     return merged
 
 
@@ -41,7 +44,8 @@ def change_by_merging(group: ComplexArray, root: complex, distance: float) -> fl
     """The largest relative change in the group's product, on a line this far from the root."""
     with np.errstate(all="ignore"):
         ratio = np.prod(1 - (group - root) / (distance * _LINE[:, None]), axis=1)
-        return float(np.nan_to_num(np.abs(np.abs(ratio) - 1).max(), nan=np.inf))
+        change = float(np.abs(np.abs(ratio) - 1).max())
+    return np.inf if np.isnan(change) else change
 
 
 def _repeated_root(group: ComplexArray) -> complex | None:

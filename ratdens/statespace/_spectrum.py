@@ -53,10 +53,13 @@ def relative_gap(first: Factor, second: Factor) -> float:
 
 
 def _axis_zero(poles: ComplexArray, tolerance: float, group: ComplexArray) -> complex | None:
-    root = 1j * float(group.imag.mean())
+    total = complex(group.sum())
+    root = 1j * total.imag / len(group)
     clearance = np.abs(poles - root).min()
+    if len(group) % 2 or abs(total.real) > 10 * tolerance * clearance:
+        return None
     together = max(change_by_merging(group, root, side * clearance) for side in (1, -1))
-    return root if len(group) % 2 == 0 and together < tolerance else None
+    return root if together < tolerance else None
 
 
 def left_half(zeros: ComplexArray, poles: ComplexArray) -> tuple[ComplexArray, float]:

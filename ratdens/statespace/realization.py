@@ -51,6 +51,20 @@ class Known:
     role: str | None = None
     roots: Factor | None = None
 
+    def of_sum(self, other: Known) -> Known:
+        own, its = self.codegree, other.codegree
+        codegree = min(own, its) if own and its and own != its else None  # equal ones may cancel
+        own, its = self.density_codegree, other.density_codegree
+        return Known(codegree, min(own, its) if own and its else None)
+
+    def of_product(self, other: Known) -> Known:
+        if self.codegree is None or other.codegree is None:
+            return Known()
+        codegree = self.codegree + other.codegree
+        if self.roots and other.roots and self.role == other.role != "summand":
+            return Known(codegree, role=self.role, roots=self.roots.times(other.roots))
+        return Known(codegree)
+
 
 def check_states(count: int) -> None:
     if count > MAX_STATES:
@@ -220,11 +234,7 @@ class Realization:
         if self.shape != other.shape:
             raise ValueError(f"cannot add functions of shapes {self.shape} and {other.shape}")
         check_states(self.order + other.order)
-        own, its = self._known.codegree, other._known.codegree
-        codegree = min(own, its) if own and its and own != its else None
-        own, its = self._known.density_codegree, other._known.density_codegree
-        known = Known(codegree, min(own, its) if own and its else None)
-        return Realization._of(self._system.plus(other._system), known)
+        return Realization._of(self._system.plus(other._system), self._known.of_sum(other._known))
 
     __radd__ = __add__
 
@@ -248,8 +258,7 @@ class Realization:
             np.hstack([C, D @ other.C]),
             D @ other.D,
         )
-        own, its = self._known.codegree, other._known.codegree
-        return Realization._of(product, Known(None if own is None or its is None else own + its))
+        return Realization._of(product, self._known.of_product(other._known))
 
     def __rmul__(self, other: complex) -> Realization:
         return self.__mul__(other)
