@@ -153,7 +153,7 @@ def quantiles(levels: FloatArray, table: Table) -> FloatArray:
             better = x - miss * (mass / density if density > 1e-300 else abs(x) / decay)
             if not low <= better <= high:
                 better = (low + high) / 2
-            elif abs(miss) < 1e-9:
+            elif abs(miss) < 1e-13 * (1 - math.log(level)):
                 x = better
                 break
             if better == x:

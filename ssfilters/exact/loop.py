@@ -21,7 +21,7 @@ from ratdens._operations import check_tolerance, convolve
 from ratdens._types import FloatArray
 from ssfilters.errors import FilterError
 
-UNTRUNCATED_ORDER_LIMIT = 300
+UNTRUNCATED_ORDER_LIMIT = 200
 SMALLEST_TOL = 1e-8
 
 
