@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from ratdens import RationalDensity, student_t
 from ratdens._types import FloatArray
+from ssfilters._autoregression import check_densities, finite_number, start_drift, stationary_start
 from ssfilters.volatility.spec import VolatilitySpec
 
 _FLOOR = 0.1
@@ -26,13 +27,6 @@ _FLOOR = 0.1
 def _unit_t(df: int) -> RationalDensity:
     """Student's t of unit variance; for df = 1, which has no variance, the standard Cauchy."""
     return student_t(df, scale=math.sqrt((df - 2) / df) if df > 2 else 1.0)
-
-
-@lru_cache(maxsize=64)
-def _location(density: RationalDensity) -> float:
-    if not (density.poles.imag.any() or density.zeros.imag.any()):
-        return 0.0
-    return density.mean() if density.codegree > 2 else density.median()
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,12 +48,10 @@ class VolatilityFamily:
 
     def __post_init__(self) -> None:
         for name in ("a", "sigma", "psi", "mean"):
-            value = getattr(self, name)
-            if not (isinstance(value, Real) and math.isfinite(value)):
-                raise ValueError(f"{name} must be a finite number, got {value!r}")
-            if name in ("sigma", "psi") and float(value) <= 0:
+            value = finite_number(name, getattr(self, name))
+            if name in ("sigma", "psi") and value <= 0:
                 raise ValueError(f"{name} must be positive, got {value!r}")
-            object.__setattr__(self, name, float(value))
+            object.__setattr__(self, name, value)
         for name in ("state_df", "noise_df"):
             df = getattr(self, name)
             if not (isinstance(df, Real) and float(df) > 0 and df % 2 == 1):
@@ -67,14 +59,8 @@ class VolatilityFamily:
                     f"{name} must be a positive odd integer, got {df!r}: Student's t with even "
                     "degrees of freedom is not a rational function"
                 )
-        for name in ("state_noise", "noise", "initial"):
-            if not isinstance(density := getattr(self, name), RationalDensity | None):
-                raise TypeError(f"{name} must be a RationalDensity, got {type(density).__name__}")
-        if self.initial is None and abs(self.a) >= 1:
-            raise ValueError(
-                f"a must lie strictly between -1 and 1, got {self.a}: otherwise the state has no "
-                "stationary law to start from, and needs `initial`"
-            )
+        given = {"state_noise": self.state_noise, "noise": self.noise, "initial": self.initial}
+        check_densities(**{name: one for name, one in given.items() if one is not None})
         if self.polynomial is not None and not isinstance(self.polynomial, Polynomial):
             object.__setattr__(self, "polynomial", tuple(np.ravel(self.polynomial).tolist()))
         object.__setattr__(self, "degree", self.spec.volatility.degree())
@@ -97,19 +83,10 @@ class VolatilityFamily:
     def _state_noise(self) -> RationalDensity:
         return self.state_noise or _unit_t(self.state_df)
 
-    def _start(self, a: float) -> tuple[float, float]:
-        """The shift and scale that give W the location and spread of the stationary state."""
-        noise = self._state_noise
-        spread = 1 / math.sqrt(1 - a * a) if noise.codegree > 2 else 1 / (1 - abs(a))
-        return _location(noise) * (1 / (1 - a) - spread), spread
-
     @cached_property
     def spec(self) -> VolatilitySpec:
         """The model in its general form, for the returns less `mean`."""
-        shape, initial = self._shape(), self.initial
-        if initial is None:
-            shift, spread = self._start(self.a)
-            initial = self._state_noise.scale(spread).shift(shift)
+        shape = self._shape()
         return VolatilitySpec(
             a=self.a,
             volatility=Polynomial(
@@ -117,17 +94,14 @@ class VolatilityFamily:
             ),
             state_noise=self._state_noise,
             noise=self.noise or _unit_t(self.noise_df),
-            initial=initial,
+            initial=self.initial or stationary_start(self.a, self._state_noise),
         )
 
     def _initial_drift(self, x: FloatArray) -> tuple[FloatArray, float]:
         """How fast the quantile x of X[1] moves with `a`, and that speed's slope in x."""
         if self.initial is not None:
             return np.zeros(len(x)), 0.0
-        a, noise = self.a, self._state_noise
-        stretch = a / (1 - a * a) if noise.codegree > 2 else float(np.sign(a)) / (1 - abs(a))
-        centre = _location(noise) / (1 - a)
-        return centre / (1 - a) + stretch * (x - centre), stretch
+        return start_drift(self.a, self._state_noise, x)
 
     def _settings(self) -> dict[str, object]:
         """What defines the model beside a, sigma, psi and the mean."""

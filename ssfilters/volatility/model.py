@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ratdens import RationalDensity
 from ratdens._types import FloatArray, Seed
+from ssfilters._series import as_returns, labelled
 from ssfilters.estimation.fit import check_probability
 from ssfilters.volatility import plots, prediction
 from ssfilters.volatility.coverage import CoverageTest, coverage_test
@@ -31,7 +32,6 @@ from ssfilters.volatility.paths import Forecast, SmoothedVolatility
 from ssfilters.volatility.quadrature.filter import DEFAULT_TOL, run_quadrature
 from ssfilters.volatility.rational import OnlineVolatility, run_exact
 from ssfilters.volatility.result import VolatilityResult
-from ssfilters.volatility.series import as_returns, labelled
 from ssfilters.volatility.simulation import Simulation, simulate
 
 if TYPE_CHECKING:

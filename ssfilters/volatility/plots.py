@@ -6,6 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ssfilters._plots import (
+    BLUE,
+    INK,
+    RED,
+    draw_band,
+    draw_densities,
+    line_width,
+    new_figure,
+    time_axis,
+)
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -13,39 +24,6 @@ if TYPE_CHECKING:
     from ratdens._types import FloatArray
     from ssfilters.volatility.paths import Forecast, SmoothedVolatility
     from ssfilters.volatility.result import VolatilityResult
-
-INK, BLUE, RED = "#3b3f46", "#1f5fa8", "#c8452d"
-_DENSITY_COLUMNS = 1200
-_DENSITY_ROWS = 240
-
-
-def new_figure(rows: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
-    """A figure of stacked panels in the project's style."""
-    import matplotlib.pyplot as plt
-
-    figure, grid = plt.subplots(
-        rows, figsize=(11, height), layout="constrained", squeeze=False, **options
-    )
-    for axes in grid.flat:
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, list(grid.flat)
-
-
-def time_axis(index: Any, size: int) -> Any:
-    """The dates or numbers of an increasing index; otherwise the positions."""
-    if index is not None and index.is_monotonic_increasing:
-        if hasattr(index, "to_timestamp"):
-            index = index.to_timestamp()
-        if index.dtype.kind == "M":
-            return index.tz_localize(None).to_numpy()
-        if index.dtype.kind in "iuf":
-            return index.to_numpy()
-    return np.arange(size)
-
-
-def line_width(size: int) -> float:
-    """A width at which a line of this many points stays legible."""
-    return float(np.clip(35 / np.sqrt(size), 0.4, 1.4))
 
 
 def draw_returns(axes: Axes, times: Any, y: Any) -> None:
@@ -56,36 +34,12 @@ def draw_returns(axes: Axes, times: Any, y: Any) -> None:
     axes.margins(x=0)
 
 
-def draw_band(axes: Axes, times: Any, estimate: Any, level: float, label: str) -> None:
+def draw_volatility(axes: Axes, times: Any, estimate: Any, label: str) -> None:
     """Draw the `volatility` of `estimate` between its `lower` and `upper`."""
-    lower, upper = np.asarray(estimate.lower), np.asarray(estimate.upper)
-    axes.fill_between(
-        times, lower, upper, color=BLUE, alpha=0.22, lw=0, label=f"{100 * level:g}% band"
-    )
-    width = line_width(len(times))
-    axes.plot(times, np.asarray(estimate.volatility), color=BLUE, lw=width, label=label)
+    lines = estimate.volatility, estimate.lower, estimate.upper
+    draw_band(axes, times, *lines, level=estimate.level, label=label)
     axes.set_ylim(bottom=0)
     axes.set_ylabel("volatility")
-    axes.margins(x=0)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, borderpad=0)
-
-
-def _draw_densities(figure: Figure, axes: Axes, times: Any, result: VolatilityResult) -> None:
-    shown = np.unique(np.linspace(0, len(result) - 1, _DENSITY_COLUMNS).round().astype(int))
-    densities = [result.filtered[t] for t in shown.tolist()]
-    volatility = np.asarray(result.volatility)[shown]
-    # The calmest and the wildest steps, and a spread of the others, settle the range of states.
-    ranked = np.argsort(volatility)[np.linspace(0, len(shown) - 1, 40).astype(int)]
-    ends = np.array([densities[k].ppf([0.01, 0.99]) for k in np.unique(ranked)])
-    states = np.linspace(ends.min(), ends.max(), _DENSITY_ROWS)
-    image = np.array([density.pdf(states) for density in densities]).T
-    ceiling = float(np.quantile(image.max(axis=0), 0.95))
-    mesh = axes.pcolormesh(
-        times[shown], states, image, shading="nearest", cmap="Blues", vmin=0, vmax=ceiling
-    )
-    mesh.set_rasterized(True)
-    figure.colorbar(mesh, ax=axes, pad=0.01, aspect=15, label="density")
-    axes.set_ylabel("state X")
 
 
 def plot_filter(result: VolatilityResult, title: str | None) -> Figure:
@@ -93,8 +47,8 @@ def plot_filter(result: VolatilityResult, title: str | None) -> Figure:
     figure, (top, middle, bottom) = new_figure(3, 8.0, sharex=True)
     times = time_axis(result.index, len(result))
     draw_returns(top, times, result.y)
-    draw_band(middle, times, result, result.level, "filtered mean")
-    _draw_densities(figure, bottom, times, result)
+    draw_volatility(middle, times, result, "filtered mean")
+    draw_densities(bottom, times, result.filtered, result.volatility)
     top.set_title("Returns", loc="left")
     middle.set_title("Volatility, given the returns so far", loc="left")
     bottom.set_title("Density of the state that drives it", loc="left")
@@ -110,7 +64,7 @@ def plot_smoothed(smoothed: SmoothedVolatility) -> Figure:
     figure, (top, bottom) = new_figure(2, 5.6, sharex=True)
     times = time_axis(getattr(smoothed.y, "index", None), len(smoothed))
     draw_returns(top, times, smoothed.y)
-    draw_band(bottom, times, smoothed, smoothed.level, "smoothed mean")
+    draw_volatility(bottom, times, smoothed, "smoothed mean")
     top.set_title("Returns", loc="left")
     bottom.set_title("Volatility, given all the returns", loc="left")
     return figure
@@ -125,7 +79,7 @@ def plot_forecast(forecast: Forecast) -> Figure:
     if len(steps) == 1:  # a band needs two points to be seen
         axes.vlines(steps, forecast.lower, forecast.upper, color=BLUE, alpha=0.22, lw=8)
         axes.plot(steps, forecast.volatility, "o", color=BLUE)
-    draw_band(axes, steps, forecast, forecast.level, "forecast")
+    draw_volatility(axes, steps, forecast, "forecast")
     axes.margins(x=0.01)
     axes.set_xlabel("steps after the last return")
     axes.set_title("Volatility ahead", loc="left")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._series import as_returns, labelled
 from ssfilters.estimation.fit import check_probability
 from ssfilters.volatility.family import VolatilityFamily
 from ssfilters.volatility.paths import Forecast, SmoothedVolatility
@@ -13,7 +14,6 @@ from ssfilters.volatility.quadrature.chain import Chain, Verified, verify
 from ssfilters.volatility.quadrature.densities import VolatilityQuantiles
 from ssfilters.volatility.quadrature.filter import BAND_TOL, DEFAULT_TOL
 from ssfilters.volatility.quadrature.returns import LowerTail, probability_integrals
-from ssfilters.volatility.series import as_returns, labelled
 
 _RISK_TOL = 1e-4
 _PIT_TOL = 1e-5

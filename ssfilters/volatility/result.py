@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._series import labelled
 from ssfilters.results import FilterResult
 from ssfilters.volatility.plots import plot_filter
-from ssfilters.volatility.series import labelled
 from ssfilters.volatility.spec import VolatilitySpec
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ from numpy.polynomial import Polynomial
 
 from ratdens import RationalDensity
 from ratdens._types import FloatArray
+from ssfilters._autoregression import check_densities, finite_number
 
 
 def turning_points(polynomial: Polynomial) -> FloatArray:
@@ -60,11 +61,8 @@ class VolatilitySpec:
     initial: RationalDensity
 
     def __post_init__(self) -> None:
-        if not math.isfinite(self.a):
-            raise ValueError(f"a must be finite, got {self.a}")
-        for name in ("state_noise", "noise", "initial"):
-            if not isinstance(density := getattr(self, name), RationalDensity):
-                raise TypeError(f"{name} must be a RationalDensity, got {type(density).__name__}")
+        finite_number("a", self.a)
+        check_densities(state_noise=self.state_noise, noise=self.noise, initial=self.initial)
         object.__setattr__(self, "volatility", self.volatility.trim())
         check_positive(self.volatility)
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._series import as_returns, labelled
 from ssfilters.errors import FilterError
 from ssfilters.estimation.fit import warn_of_notes
 from ssfilters.estimation.search import Maximum
@@ -19,7 +20,6 @@ from ssfilters.volatility.fitting.ml import DOMAINS, maximize
 from ssfilters.volatility.moments import check_lags
 from ssfilters.volatility.quadrature.chain import verify
 from ssfilters.volatility.quadrature.filter import DEFAULT_TOL
-from ssfilters.volatility.series import as_returns, labelled
 
 if TYPE_CHECKING:
     from ssfilters.volatility.model import RationalSV
