@@ -2,6 +2,8 @@
 
 import click
 
+from ssfilters.cli.volatility import volatility
+
 __all__ = ["main"]
 
 
@@ -9,3 +11,6 @@ __all__ = ["main"]
 @click.version_option(package_name="ratdens")
 def main() -> None:
     """Filter and fit heavy-tailed and nonlinear models of a series in a file."""
+
+
+main.add_command(volatility)

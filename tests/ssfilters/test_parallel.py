@@ -2,10 +2,16 @@ import os
 import socket
 
 import numpy as np
+import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 from ssfilters import parallel
+from ssfilters.cli import main
+from ssfilters.errors import ConvergenceWarning
+from ssfilters.many import fit_many
 from ssfilters.parallel import Failure, parallel_map
+from ssfilters.volatility import RationalSV
 
 
 @pytest.fixture(scope="module")
@@ -70,3 +76,40 @@ def test_a_silent_address_is_named(monkeypatch):
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
         with pytest.raises(ConnectionError, match=address):
             parallel_map(abs, [1], cluster=address)
+
+
+@pytest.fixture(scope="module")
+def series():
+    model = RationalSV(0.95, 0.4, 1.0)
+    frame = pd.DataFrame({name: model.simulate(400, rng).y for rng, name in enumerate("xy")})
+    return frame.assign(flat=0.0)
+
+
+def test_many_fits_are_the_single_fits_wherever_they_run(series, where):
+    alone = {name: RationalSV.fit(series[name], noise_df=5) for name in "xy"}
+    with pytest.warns(ConvergenceWarning, match="1 of 3 .*\nflat: .*constant"):
+        fits = fit_many(series, noise_df=5, **where)
+    assert isinstance(fits.pop("flat"), Failure)
+    for name, fit in fits.items():
+        assert (fit.params, fit.std_errors) == (alone[name].params, alone[name].std_errors)
+        assert fit.model.noise_df == 5
+
+
+def test_two_series_of_one_name_are_refused(series):
+    with pytest.raises(ValueError, match="same name"):
+        fit_many(series[["x", "x"]])
+
+
+def test_the_command_writes_the_same_files_on_a_cluster(series, cluster, tmp_path):
+    series[:60].to_csv(tmp_path / "r.csv")
+    line = f"volatility {tmp_path / 'r.csv'} --returns --all-columns --params 0.9,0.4,1"
+    for name, flags in (("here", ""), ("there", f"--cluster {cluster}")):
+        result = CliRunner().invoke(
+            main, f"{line} --method quadrature {flags} --out {tmp_path / name}"
+        )
+        assert result.exit_code == 3, result.output
+    here, there = (
+        {p.name: p.read_bytes() for p in (tmp_path / n).iterdir()} for n in ("here", "there")
+    )
+    assert len(here) == 5
+    assert here == there

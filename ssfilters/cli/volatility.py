@@ -1,0 +1,220 @@
+"""`ssfilters volatility`: its flags, and their meaning. The work is in `volatility_run`."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from ssfilters.cli.options import (
+    INPUT_FILE,
+    PROBABILITY,
+    Command,
+    FiniteRange,
+    option,
+    output_options,
+    reading_options,
+    take_reading_options,
+)
+from ssfilters.cli.terminal import running
+
+_MODEL, _FIT, _MORE, _MANY = "Model and filter", "Fitting", "More results", "Many series"
+_FIT_FLAGS = ("estimator", "lags", "weighting", "mean")
+
+
+def _parse_params(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = []
+    if len(values) != 3 or not all(map(math.isfinite, values)):
+        raise click.BadParameter(f"give three numbers, such as 0.957,0.309,0.921; got {text!r}")
+    return values
+
+
+def _parse_tol(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return "default"
+    return None if text.lower() == "none" else PROBABILITY.convert(text, param, ctx)
+
+
+def _parse_noise_df(ctx: click.Context, param: click.Parameter, text: str) -> Any:
+    if text == "auto":
+        return text
+    try:
+        choices = [int(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(
+            f"give an odd number, several such as 3,5,9, or auto; got {text!r}"
+        ) from None
+    return choices if len(choices) > 1 else choices[0]
+
+
+@click.command(cls=Command, short_help="The volatility of a file of prices, through time.")
+@click.argument("file", type=INPUT_FILE, required=False)
+@option("Input", "--returns", is_flag=True, help="The file holds returns, in any unit.")
+@option("Input", "--prices", is_flag=True, help="It holds prices, even if they look like returns.")
+@option(
+    _MODEL,
+    "--params",
+    metavar="A,SIGMA,PSI",
+    callback=_parse_params,
+    help="Use these parameters and do not fit.",
+)
+@option(
+    _MODEL,
+    "--method",
+    type=click.Choice(["rational", "quadrature", "qz"]),
+    default="rational",
+    metavar="NAME",
+    help="rational (exact; the default), quadrature (fastest) or qz (slow).",
+)
+@option(
+    _MODEL,
+    "--tol",
+    metavar="TOL",
+    callback=_parse_tol,
+    help="The relative error of a step. [default: 0.02; quadrature: 1e-6]",
+)
+@option(
+    _MODEL,
+    "--noise-df",
+    default="3",
+    metavar="N|auto",
+    callback=_parse_noise_df,
+    show_default=True,
+    help="Odd degrees of freedom of the noise; auto picks by likelihood.",
+)
+@option(
+    _MODEL,
+    "--state-df",
+    type=int,
+    default=9,
+    metavar="N",
+    show_default=True,
+    help="Odd degrees of freedom of the state's shocks.",
+)
+@option(
+    _MODEL,
+    "--degree",
+    type=int,
+    default=4,
+    metavar="N",
+    show_default=True,
+    help="The even degree of the volatility polynomial.",
+)
+@option(
+    _FIT,
+    "--estimator",
+    type=click.Choice(["ml", "moments"]),
+    default="ml",
+    help="Maximum likelihood (the default) or the method of moments.",
+)
+@option(_FIT, "--mean", is_flag=True, help="Also estimate a constant mean return.")
+@option(
+    _FIT,
+    "--lags",
+    type=int,
+    default=25,
+    metavar="N",
+    show_default=True,
+    help="The autocovariances that moments match.",
+)
+@option(
+    _FIT,
+    "--weighting",
+    type=click.Choice(["identity", "efficient"]),
+    default="identity",
+    metavar="NAME",
+    help="How moments are weighted: identity (the default) or efficient.",
+)
+@option(_MORE, "--smooth", is_flag=True, help="The volatility given the whole series.")
+@option(
+    _MORE,
+    "--horizon",
+    "--forecast",
+    type=click.IntRange(1, 10_000),
+    metavar="STEPS",
+    help="Forecast this many steps ahead.",
+)
+@option(
+    _MORE,
+    "--risk",
+    type=FiniteRange(0, 0.5, min_open=True),
+    metavar="P",
+    help="Value at risk and expected shortfall at, say, 0.01, with a coverage test.",
+)
+@option(_MORE, "--diagnostics", is_flag=True, help="Residuals, and pictures of how the model fits.")
+@option(
+    _MORE,
+    "--level",
+    type=PROBABILITY,
+    default=0.9,
+    metavar="P",
+    show_default=True,
+    help="The probability inside each band.",
+)
+@option(_MANY, "--all-columns", is_flag=True, help="Do every series in the file.")
+@option(
+    _MANY,
+    "--jobs",
+    type=int,
+    default=1,
+    metavar="N",
+    show_default=True,
+    help="The number of processes; -1 uses every core.",
+)
+@option(_MANY, "--cluster", metavar="ADDRESS", help="Use the Dask scheduler at this address.")
+@output_options
+@reading_options
+def volatility(file: Path | None, **flags: Any) -> None:
+    """Fit a heavy-tailed stochastic volatility model to the prices in FILE, and filter them.
+
+    Prints a summary, and writes a table and a picture of the volatility through time. FILE is a
+    CSV, text or xlsx file as you downloaded it. Without it, the command uses weekly yen per dollar
+    from the European Central Bank's reference rates.
+
+    \b
+      ssfilters volatility prices.csv
+      ssfilters volatility prices.csv --noise-df auto --horizon 10 --risk 0.01
+      ssfilters volatility rates.csv --all-columns --jobs -1 --method quadrature
+    """
+    reading = take_reading_options(flags)
+    _refuse_idle_flags(file, flags, list(reading))
+    with running(quiet=flags["quiet"]):
+        from ssfilters.cli.volatility_run import run
+
+        run(file, reading, flags)
+
+
+def _refuse_idle_flags(file: Path | None, flags: dict[str, Any], reading: list[str]) -> None:
+    """A flag that would have no effect is a misunderstanding, which must not pass in silence."""
+    context = click.get_current_context()
+
+    def refuse(names: list[str] | tuple[str, ...], reason: str) -> None:
+        for name in names:
+            if context.get_parameter_source(name) == ParameterSource.COMMANDLINE:
+                raise click.UsageError(f"--{name.replace('_', '-')} {reason}")
+
+    if file is None:
+        others = [name for name in reading if name not in ("start", "end")]
+        refuse([*others, "returns", "prices", "all_columns"], "needs a FILE")
+    if flags["returns"]:
+        refuse(["prices"], "contradicts --returns")
+    if flags["params"]:
+        refuse(_FIT_FLAGS, "belongs to a fit, and --params skips the fit")
+        if not isinstance(flags["noise_df"], int):
+            refuse(["noise_df"], "must be one number with --params, which skips the fit")
+    if flags["estimator"] != "moments":
+        refuse(["lags", "weighting"], "needs --estimator moments")
+    if flags["all_columns"]:
+        refuse(["column"], "contradicts --all-columns")
+    else:
+        refuse(["jobs", "cluster"], "needs --all-columns")
+    if flags["cluster"]:
+        refuse(["jobs"], "contradicts --cluster, whose workers do the work")

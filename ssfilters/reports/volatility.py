@@ -1,0 +1,211 @@
+"""All that `ssfilters volatility` computes for one series, as a record, a summary and files.
+
+Nothing here prints or writes, so a report can be made on a worker and sent back.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ssfilters.errors import FilterError
+from ssfilters.many import fit_quietly
+from ssfilters.reading import Reading
+from ssfilters.reading.timeline import time_text
+from ssfilters.reports.formats import csv_bytes, png_bytes
+from ssfilters.reports.volatility_text import summary_text
+from ssfilters.volatility import RationalSV, VolatilityFit, VolatilityResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Opens a stage, given its name and its number of steps (if known); yields what advances it.
+Stage = Callable[[str, int | None], AbstractContextManager[Callable[..., object] | None]]
+
+USUAL_RISK = 0.01
+
+# Matplotlib is not safe in threads, and a Dask worker may have several.
+_DRAWING = threading.Lock()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What the user asked for.
+
+    Attributes:
+        model: The model to filter with, or None to fit one.
+        fit_options: Passed to `RationalSV.fit`.
+        percent: Whether the returns are known to be in percent.
+
+    The others are the command's flags of the same names.
+    """
+
+    model: RationalSV | None
+    fit_options: Mapping[str, Any] = field(default_factory=dict)
+    percent: bool
+    method: str
+    tol: float | Literal["default"] | None
+    level: float
+    smooth: bool
+    horizon: int | None
+    risk: float | None
+    diagnostics: bool
+
+
+@dataclass(frozen=True)
+class Report:
+    """The results for one series.
+
+    Attributes:
+        record: What `--json` prints.
+        text: The summary.
+        files: The contents of each file, by the end of its name.
+    """
+
+    record: dict[str, Any]
+    text: str
+    files: dict[str, bytes]
+
+
+def _unwatched(name: str, steps: int | None) -> AbstractContextManager[None]:
+    return nullcontext()
+
+
+def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatched) -> Report:
+    """Fit if need be, filter, and add whatever else was asked for."""
+    y, fit, model = reading.values, None, request.model
+    if model is None:
+        with stage("Fitting", None):
+            fit = fit_quietly(y, **request.fit_options)
+        model = fit.model
+    with stage("Filtering", len(y)) as advance:
+        result = _filter(model, y, request, advance)
+
+    title = f"{reading.column} ({reading.source})"
+    record = _record(reading, model, fit, result)
+    tables = {"volatility": result.to_frame()}
+    figures: dict[str, Callable[[], Figure]] = {"volatility": lambda: result.plot(title=title)}
+    if request.smooth:
+        with stage("Smoothing", None):
+            smoothed = model.smooth(y, level=request.level)
+        tables["volatility"] = tables["volatility"].assign(
+            smoothed=smoothed.volatility,
+            smoothed_lower=smoothed.lower,
+            smoothed_upper=smoothed.upper,
+        )
+        figures["smoothed"] = smoothed.plot
+    if request.risk is not None:
+        with stage("Measuring risk", None):
+            tables["volatility"] = tables["volatility"].assign(
+                value_at_risk=model.value_at_risk(y, request.risk),
+                expected_shortfall=model.expected_shortfall(y, request.risk),
+            )
+            record["coverage"] = _coverage(model, y, request.risk)
+    if request.horizon is not None or request.risk is not None:
+        record["risk"] = request.risk or USUAL_RISK
+        with stage("Forecasting", None):
+            ahead = model.forecast(
+                y, request.horizon or 1, level=request.level, risk=record["risk"]
+            )
+        record["forecast"] = ahead.to_frame().reset_index().to_dict("records")
+        if request.horizon is not None:
+            tables["forecast"], figures["forecast"] = ahead.to_frame(), ahead.plot
+    if request.diagnostics:
+        tables["volatility"] = tables["volatility"].assign(pit=model.pit(y))
+        figures["diagnostics"] = lambda: model.plot_diagnostics(y, request.risk or USUAL_RISK)
+        try:
+            model.moments(1)
+            figures["acf"] = lambda: model.plot_acf(y)
+        except ValueError as error:
+            record["warnings"].append(f"The autocorrelation was not drawn: {error}.")
+
+    with stage("Drawing", None), _DRAWING:
+        files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
+        files |= {f"{name}.png": png_bytes(draw()) for name, draw in figures.items()}
+    per_year = (
+        _observations_per_year(y) if request.percent and record["model"]["noise_df"] > 1 else None
+    )
+    # The fit's warnings go last, with the others, where they are not scrolled away.
+    estimates = replace(fit, notes=()).summary() if fit else None
+    text = summary_text(record, estimates, percent=request.percent, per_year=per_year)
+    return Report(record, text, files)
+
+
+def _filter(
+    model: RationalSV, y: pd.Series[float], request: Request, advance: Callable[..., object] | None
+) -> VolatilityResult:
+    try:
+        return model.filter(y, request.method, request.tol, level=request.level, progress=advance)
+    except FilterError as error:
+        dated = error.index is not None and isinstance(y.index, pd.DatetimeIndex)
+        when = f" on {time_text(y.index[error.index or 0])}" if dated else ""
+        other = "rational" if request.method == "quadrature" else "quadrature"
+        raise FilterError(
+            f"the filter stopped{when}: {error} (another --tol, or --method {other}, may get through)",
+            error.index,
+        ) from error
+
+
+def _record(
+    reading: Reading, model: RationalSV, fit: VolatilityFit | None, result: VolatilityResult
+) -> dict[str, Any]:
+    frame = result.to_frame()
+    given = {"a": model.a, "sigma": model.sigma, "psi": model.psi}
+    record: dict[str, Any] = {
+        "n": int(reading.values.count()),
+        "params": dict(fit.params) if fit else given,
+        "loglik": result.loglik,
+    }
+    if fit:
+        record["std_errors"] = dict(fit.std_errors)
+        record["fit"] = {
+            "estimator": fit.method,
+            "loglik": fit.loglik,
+            "aic": fit.aic,
+            "bic": fit.bic,
+            "conf_int": fit.conf_int(),
+            "converged": fit.converged,
+            "at_boundary": fit.at_boundary,
+        }
+    record["model"] = {name: getattr(model, name) for name in ("degree", "state_df", "noise_df")}
+    record["method"] = result.method
+    if result.orders is not None:
+        record["truncation"] = {
+            "median_order": float(np.median(result.orders)),
+            "max_order": int(np.max(result.orders)),
+            "max_error": float(np.max(result.measured_errors)),
+        }
+    record["level"] = result.level
+    for name, at in (("latest", len(frame) - 1), ("peak", int(frame["volatility"].argmax()))):
+        record[name] = {
+            "date": time_text(frame.index[at]) if reading.first else None,
+            **frame[["volatility", "lower", "upper"]].iloc[at].to_dict(),
+        }
+    record["median_volatility"] = float(frame["volatility"].median())
+    record["warnings"] = list(fit.notes) if fit else []
+    record["input"] = reading.to_dict()
+    return record
+
+
+def _coverage(model: RationalSV, y: pd.Series[float], risk: float) -> dict[str, float]:
+    test = model.coverage_test(y, risk)
+    names = ("exceedances", "expected", "rate")
+    p_values = ("p_value", "independence_p_value", "conditional_p_value")
+    return {name: getattr(test, name) for name in (*names, *p_values)}
+
+
+def _observations_per_year(y: pd.Series[float]) -> float | None:
+    """How often the series is quoted, if it is long enough to tell."""
+    if not isinstance(y.index, pd.DatetimeIndex):
+        return None
+    years = (y.index[-1] - y.index[0]) / pd.Timedelta(days=365.25)
+    gaps = y.index[1:] - y.index[:-1]
+    if years < 0.25 or gaps.max() / pd.Timedelta(days=365.25) > 0.1 * years:
+        return None
+    return float((len(y) - 1) / years)
