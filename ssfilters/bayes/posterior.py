@@ -1,0 +1,173 @@
+"""Draws from a posterior, with ArviZ's diagnostics."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ratdens._types import FloatArray
+from ssfilters.diffusion.results import freeze
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+SEQUENTIAL = "simulation-filter"
+MOST_R_HAT = 1.05
+LEAST_ESS = 100
+
+
+def load_arviz() -> Any:
+    """ArviZ, which is slow to import and announces its next version when it is."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+    return arviz
+
+
+def tails(level: float) -> list[float]:
+    """The probabilities below the two ends of an equal-tailed interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be strictly between 0 and 1, got {level}")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Posterior:
+    """What a sampler returns.
+
+    Attributes:
+        draws: Each sampled parameter's values, as (chain, draw).
+        times: The times of `states`.
+        states: A thinned sample of the state, as (chain, draw, time, component). From a Markov
+            chain each draw is one path, given all the data. From the simulation filter each time
+            stands alone, given the data up to it.
+        state_names: The components' names.
+        sampler: The sampler's name.
+        acceptance: The share of each kind of proposal that was accepted.
+        interrupted: Whether the run was stopped before its end.
+    """
+
+    draws: Mapping[str, FloatArray]
+    times: FloatArray
+    states: FloatArray
+    state_names: tuple[str, ...]
+    sampler: str
+    acceptance: Mapping[str, float]
+    interrupted: bool = False
+
+    def __post_init__(self) -> None:
+        freeze(self)
+
+    def __repr__(self) -> str:
+        chains, count = next(iter(self.draws.values())).shape
+        return f"<Posterior of {', '.join(self.draws)}: {chains} x {count} draws, {self.sampler}>"
+
+    @cached_property
+    def _diagnostics(self) -> dict[str, tuple[float, float]]:
+        arviz, found = load_arviz(), {}
+        for name, draws in self.draws.items():
+            half = draws.shape[1] // 2
+            if half < 4 or not np.ptp(draws):
+                found[name] = math.nan, math.nan
+                continue
+            several = draws if len(draws) > 1 else draws[:, : 2 * half].reshape(2, half)
+            with np.errstate(all="ignore"):
+                ess, r_hat = float(arviz.ess(draws)), float(arviz.rhat(several))
+                if self.sampler == SEQUENTIAL:
+                    # All the particles of a cloud inherit its error, which shows between clouds.
+                    ess = min(ess, len(draws) * draws.var() / draws.mean(axis=1).var(ddof=1))
+            found[name] = float(ess), r_hat
+        return found
+
+    @property
+    def ess(self) -> dict[str, float]:
+        """Each parameter's bulk effective sample size; NaN if it has too few distinct draws."""
+        return {name: ess for name, (ess, _) in self._diagnostics.items()}
+
+    @property
+    def r_hat(self) -> dict[str, float]:
+        """Each parameter's rank-normalized split R-hat."""
+        return {name: r_hat for name, (_, r_hat) in self._diagnostics.items()}
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is at most 1.05, and every effective sample size at least 100."""
+        return all(n >= LEAST_ESS and r <= MOST_R_HAT for n, r in self._diagnostics.values())
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter.
+
+        The columns are `mean`, `median`, `std`, the equal-tailed interval `lower` to `upper`, the
+        mean's Monte Carlo standard error `mcse`, `ess` and `r_hat`.
+        """
+        import pandas as pd
+
+        rows = {}
+        for name, draws in self.draws.items():
+            (ess, r_hat), std = self._diagnostics[name], draws.std()
+            location = [draws.mean(), np.median(draws), std, *np.quantile(draws, tails(level))]
+            rows[name] = [*location, std / math.sqrt(ess), ess, r_hat]
+        columns = ["mean", "median", "std", "lower", "upper", "mcse", "ess", "r_hat"]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return table.rename_axis("parameter")
+
+    def to_frame(self) -> pd.DataFrame:
+        """The parameters' draws, indexed by chain and draw."""
+        import pandas as pd
+
+        shape = next(iter(self.draws.values())).shape
+        index = pd.MultiIndex.from_product([range(n) for n in shape], names=["chain", "draw"])
+        return pd.DataFrame({name: draws.ravel() for name, draws in self.draws.items()}, index)
+
+    def state_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each state's mean and equal-tailed band, indexed by time."""
+        import pandas as pd
+
+        columns = {}
+        for name, draws in zip(self.state_names, np.moveaxis(self.states, -1, 0), strict=True):
+            lower, upper = np.quantile(draws, tails(level), axis=(0, 1))
+            mean = draws[0, 0] + (draws - draws[0, 0]).mean(axis=(0, 1))  # exact for a known state
+            columns |= {name: mean, f"{name}_lower": lower, f"{name}_upper": upper}
+        return pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
+
+    def to_arviz(self) -> Any:
+        """An `arviz.InferenceData` of the parameters, with the states in its group `states`."""
+        arviz = load_arviz()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "More chains")
+            data = arviz.from_dict(posterior={name: np.array(x) for name, x in self.draws.items()})
+            states = arviz.dict_to_dataset(
+                dict(zip(self.state_names, np.moveaxis(np.array(self.states), -1, 0), strict=True)),
+                coords={"time": self.times},
+                dims={name: ["time"] for name in self.state_names},
+            )
+            warnings.filterwarnings("ignore", "The group")
+            data.add_groups(states=states)
+        return data
+
+    def plot(self) -> Figure:
+        """ArviZ's trace plot: each parameter's density and draws, chain by chain."""
+        from ssfilters.bayes._plots import plot_trace
+
+        return plot_trace(load_arviz(), self.draws)
+
+    def plot_states(self, *, level: float = 0.95, times: Any = None) -> Figure:
+        """Each state's mean and band.
+
+        Args:
+            level: The probability inside the band.
+            times: Dates or other labels to use in place of `self.times`.
+        """
+        from ssfilters.bayes._plots import plot_states
+
+        table = self.state_summary(level)
+        given = "the data so far" if self.sampler == SEQUENTIAL else "all the data"
+        title = f"States given {given}: mean and {100 * level:g}% band"
+        return plot_states(table, self.state_names, self.times if times is None else times, title)
