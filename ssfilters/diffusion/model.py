@@ -31,6 +31,9 @@ from ssfilters.diffusion._equations import (
 )
 from ssfilters.diffusion._kernels.calls import evaluate_rows
 
+# What the moment filters take expectations of, in the order of their kernels' tables.
+FUNCTIONS = ("drift", "diffusion_cov", "measurement", "noise_cov")
+
 _DIMENSIONS = {"drift": 1, "diffusion": 2, "measurement": 1, "noise_cov": 2}
 
 
@@ -154,6 +157,9 @@ class DiffusionModel:
                 f"{name} must have shape {shape}, one row for each {row}, got {self._shapes[name]}"
             )
 
+    def _check_params(self, names: Sequence[str]) -> None:
+        _check_known("parameter", names, list(self._values))
+
     def _check_values(self) -> None:
         for symbol, value in zip(self.param_symbols, self._values.values(), strict=True):
             # SymPy has already simplified the equations on the strength of these assumptions.
@@ -238,7 +244,7 @@ class DiffusionModel:
     def with_params(self, values: Mapping[Any, float] | None = None, /, **named: float) -> Self:
         """The same model with some parameters changed. Nothing is compiled again."""
         changes = {name_of(key): value for key, value in {**(values or {}), **named}.items()}
-        _check_known("parameter", list(changes), list(self._values))
+        self._check_params(list(changes))
         changes = {name: read_number(f"parameter {name}", v) for name, v in changes.items()}
         model = copy.copy(self)
         vars(model).update(_values=self._values | changes, _compiled=self._compiled)
@@ -257,7 +263,7 @@ class DiffusionModel:
         import sympy
 
         moved = {name_of(key): prior for key, prior in {**(priors or {}), **named}.items()}
-        _check_known("parameter", list(moved), list(self._values))
+        self._check_params(list(moved))
         for name, prior in moved.items():
             if np.shape(prior) != (2,):
                 raise ValueError(f"the prior of {name} must be (mean, variance), got {prior!r}")
@@ -322,11 +328,14 @@ class DiffusionModel:
             self._compiled.setdefault(key, build())
         return self._compiled[key]
 
-    def _compile(self, what: str, expressions: Sequence[Any]) -> int:
-        """The address of a compiled function of any expressions in the model's symbols."""
+    def _compile(self, what: str, expressions: Sequence[Any], more: Sequence[Any] = ()) -> int:
+        """The address of a compiled function of any expressions in the model's symbols.
+
+        The symbols in `more` are further parameters, after the model's own.
+        """
         from ssfilters.diffusion._compile import compile_expressions
 
-        symbols = (self.states, self.time, self.param_symbols, self.inputs)
+        symbols = (self.states, self.time, (*self.param_symbols, *more), self.inputs)
         return compile_expressions(what, expressions, *symbols)
 
     def _address(self, name: str) -> int:

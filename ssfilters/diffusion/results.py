@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -80,9 +80,27 @@ class DiffusionResult(FilterResult):
     model: DiffusionModel
     method: Method
     _data: Observations
+    _rows: IntArray
 
     def __post_init__(self) -> None:
         freeze(self)
+
+    def _select(self, rows: IntArray, **changes: Any) -> DiffusionResult:
+        for name in ("times", "z", "_rows", *Moments._fields):
+            changes[name] = getattr(self, name)[rows]
+        details = {name: array[rows] for name, array in self.details.items()}
+        return replace(self, details=details, **changes)
+
+    def _history(self, row: int, predicted: bool) -> Observations:
+        """The data up to a row, on which a method can run again to recover its state there."""
+        data, end = self._data, self._rows[row] + 1
+        values = data.values[:end].copy()
+        if predicted:
+            values[-1] = np.nan
+        steps: Any = {"steps": data.steps[: end - 1], "step_sizes": data.step_sizes[: end - 1]}
+        return replace(
+            data, times=data.times[:end], values=values, inputs=data.inputs[:end], **steps
+        )
 
     @property
     def std(self) -> FloatArray:
@@ -108,7 +126,8 @@ class DiffusionResult(FilterResult):
         if not -len(self) <= operator.index(row) < len(self):
             raise ValueError(f"row {row} is out of range for {len(self)} times")
         (index,) = [0] if state is None else self.model.state_indices([state])
-        return self.method.density(self, np.asarray(x, dtype=float), row, index, predicted)[()]
+        with self.model._calling():
+            return self.method.density(self, np.asarray(x, dtype=float), row, index, predicted)[()]
 
     def forecast(self, times: ArrayLike, *, inputs: Any = None) -> DiffusionResult:
         """The state and the measurement at later times, given all the data.
@@ -128,7 +147,9 @@ class DiffusionResult(FilterResult):
             inputs=np.vstack([past.inputs, read_inputs(self.model, inputs, len(later))]),
         )
         run = checked_run(self.model, self.method, data)
-        return assemble(self.model, self.method, data, run, np.arange(len(past), len(data)))
+        return result_of(self.model, self.method, data, run)._select(
+            np.arange(len(past), len(data))
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Each state's mean and deviation, and each measurement with its prediction, by time."""
@@ -176,31 +197,38 @@ def checked_run(model: DiffusionModel, method: Method, data: Observations) -> Ru
         raise ValueError(f"method must be a filter such as UKF() or EKF(), got {method!r}")
     with model._calling():
         run = method.run(model, data)
+    check_finite(method, data, run)
+    return run
+
+
+def check_finite(method: Method, data: Observations, run: Run) -> None:
+    """Raise at the first row of a run that holds NaN or infinity."""
     if not all(np.isfinite(array).all() for array in run.moments):
         finite = [np.isfinite(array).reshape(len(data), -1).all(axis=1) for array in run.moments]
         row = int(np.argmin(np.all(finite, axis=0)))
         raise FilterError(
             f"{type(method).__name__} diverged at t = {data.times[row]:g}; try a smaller dt", row
         )
-    return run
 
 
-def assemble(
+def result_of(
     model: DiffusionModel,
     method: Method,
     data: Observations,
     run: Run,
-    rows: IntArray | slice,
-    **more: Any,
+    rows: IntArray | None = None,
+    filtered: DiffusionResult | None = None,
 ) -> DiffusionResult:
-    """The result for some rows of a run."""
-    more |= {name: array[rows] for name, array in zip(Moments._fields, run.moments, strict=True)}
-    return DiffusionResult(
-        times=data.times[rows],
-        z=data.values[rows],
-        details={name: array[rows] for name, array in run.details.items()},
+    """The result of a run; or of some of its rows, with the whole as its path."""
+    whole = DiffusionResult(
+        times=data.times,
+        z=data.values,
+        **run.moments._asdict(),
+        details=run.details,
+        filtered=filtered if filtered is None or rows is None else filtered.path,
         model=model,
         method=method,
         _data=data,
-        **more,
+        _rows=np.arange(len(data)),
     )
+    return whole if rows is None else whole._select(rows, path=whole, filtered=filtered)

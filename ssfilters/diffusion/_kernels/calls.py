@@ -7,6 +7,7 @@ So the kernels are compiled once for all models, and a model once for all parame
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numba
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -18,6 +19,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _DOUBLES = types.CPointer(types.float64)
 SIGNATURE = types.void(types.int64, _DOUBLES, types.float64, _DOUBLES, _DOUBLES, _DOUBLES)
+_ENDING = types.Tuple([types.int64, types.float64])
 
 
 def inner_kernel(function: _Function) -> _Function:
@@ -65,6 +67,56 @@ def _evaluate(
 
 
 evaluate: Callable[..., None] = intrinsic(_evaluate)
+
+
+def _short_loops(typing_context: Any) -> Any:
+    """`short_loops()`, at the top of a kernel: do not unroll or vectorize its loops.
+
+    With a handful of states that only lengthens both the compilation and the run.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+short_loops: Callable[[], None] = intrinsic(_short_loops)
+
+
+def _call_at(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """`call_at(address, (a, b, ...))`, inside a kernel: call what `address_of` compiled.
+
+    Numba optimizes a directly called kernel again within each of its callers. A large one that
+    is called by its address is compiled once, and only if it is used.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.extract_value(args[1], i) for i in range(len(arguments))]
+        result = context.get_value_type(_ENDING)
+        prototype = ir.FunctionType(result, [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), values)
+
+    return _ENDING(types.int64, arguments), generate
+
+
+call_at: Callable[..., tuple[int, float]] = intrinsic(_call_at)
+
+_compiled: dict[Callable[..., Any], Any] = {}
+
+
+def address_of(function: Callable[..., tuple[int, float]], *examples: Any) -> int:
+    """Compile a function for arguments like `examples`, which `call_at` must then match."""
+    if function not in _compiled:
+        signature = _ENDING(*map(numba.typeof, examples))
+        options = {"error_model": "numpy", "_nrt": False}
+        try:
+            built = numba.cfunc(signature, cache=True, **options)(function)
+        except RuntimeError:  # no writable cache folder
+            built = numba.cfunc(signature, **options)(function)
+        _compiled.setdefault(function, built)
+    return int(_compiled[function].address)
 
 
 @kernel

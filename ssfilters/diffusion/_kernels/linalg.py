@@ -3,7 +3,7 @@
 import math
 
 from ratdens._types import FloatArray
-from ssfilters.diffusion._kernels.calls import inner_kernel
+from ssfilters.diffusion._kernels.calls import inner_kernel, short_loops
 
 # A pivot below this share of its diagonal entry is what rounding left of a zero.
 PIVOT_FLOOR = 1e-13
@@ -18,6 +18,7 @@ def cholesky(matrix: FloatArray, root: FloatArray, size: int) -> float:
         How far the matrix is from semidefinite, relative to its diagonal: rounding for a
         covariance, and infinity if an entry is not finite.
     """
+    short_loops()
     defect = 0.0
     for j in range(size):
         pivot = diagonal = matrix[j, j]
@@ -50,6 +51,7 @@ def whiten(root: FloatArray, vector: FloatArray, start: int, stop: int) -> float
     Returns:
         The Gaussian log density of these entries given the earlier ones.
     """
+    short_loops()
     log_density = 0.0
     for i in range(start, stop):
         value = vector[i]
@@ -61,16 +63,3 @@ def whiten(root: FloatArray, vector: FloatArray, start: int, stop: int) -> float
         else:
             vector[i] = 0.0
     return log_density
-
-
-@inner_kernel
-def copy_moments(mean: FloatArray, cov: FloatArray, to_mean: FloatArray, to: FloatArray) -> bool:
-    """Copy a mean and a covariance, and tell whether all their entries are finite."""
-    check = 0.0
-    for i in range(len(mean)):
-        to_mean[i] = mean[i]
-        check += 0.0 * mean[i]
-        for j in range(len(mean)):
-            to[i, j] = cov[i, j]
-            check += 0.0 * cov[i, j]
-    return check == 0.0
