@@ -1,0 +1,157 @@
+"""A filter whose density is a Gaussian times a polynomial, so that it may be skewed or bimodal.
+
+Singer ("Generalized Gauss-Hermite filtering") carries K moments, which fix the first K terms of
+the density's expansion in Hermite polynomials. The leading term is Gaussian, so Gauss-Hermite
+quadrature takes every expectation, and the equations for the moments are closed.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+
+from ratdens._types import FloatArray
+from ssfilters.diffusion import nodes
+from ssfilters.diffusion._equations import read_number
+from ssfilters.diffusion._kernels import hermite
+from ssfilters.diffusion._kernels.calls import address_of
+from ssfilters.diffusion._setup import (
+    MomentFilter,
+    check_count,
+    gaussian_density,
+    kernel_data,
+    measurement_update,
+    new_bank,
+    node_rule,
+)
+from ssfilters.diffusion.method import Moments, Run
+from ssfilters.diffusion.model import DiffusionModel
+from ssfilters.diffusion.observations import Observations
+
+MAX_MOMENTS = 30
+_UPDATES = {
+    "approximate": hermite.APPROXIMATE,
+    "improved": hermite.IMPROVED,
+    "exact": hermite.EXACT,
+}
+
+
+def _orthonormal_hermite(x: FloatArray, degree: int) -> FloatArray:
+    norms = np.sqrt([float(math.factorial(n)) for n in range(degree + 1)])
+    return np.array(hermevander(x, degree) / norms, order="C")
+
+
+@dataclass(frozen=True)
+class GGHF(MomentFilter):
+    """The generalized Gauss-Hermite filter, for a scalar state.
+
+    The result's `density` gives the expansion, and its `details` hold the coefficients of the
+    polynomials He_n / sqrt(n!) as "coefficients" and "predicted_coefficients".
+
+    Attributes:
+        moments: K, from 2 to 30. With 2, this is `GHF`.
+        points: The number of nodes. By default 2 K + 1, and 4 for K = 2: enough for a cubic drift.
+        update: How a measurement is taken in. "approximate" applies the normal correlation update
+            to the Gaussian factor, which is exact for a linear measurement. "exact" is Bayes'
+            formula on the prior's nodes. "improved" is Bayes' formula on the nodes of the
+            approximate update, and is the choice for a nonlinear measurement.
+        floor: In a measurement update the polynomial is cut off at zero, and this is added.
+        min_weight: In a time update, nodes with less weight than this see only the drift's
+            linear trend.
+    """
+
+    moments: int = 10
+    points: int | None = field(default=None, kw_only=True)
+    update: Literal["approximate", "improved", "exact"] = field(default="approximate", kw_only=True)
+    floor: float = field(default=0.01, kw_only=True)
+    min_weight: float = field(default=1e-4, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("moments", self.moments, 2, MAX_MOMENTS)
+        if self.points is not None:
+            least = self.moments + 1 if self.moments > 2 else 2
+            check_count("points", self.points, least, nodes.MAX_POINTS)
+        if self.update not in _UPDATES:
+            raise ValueError(f"update must be one of {', '.join(_UPDATES)}; got {self.update!r}")
+        if read_number("floor", self.floor) < 0:
+            raise ValueError(f"floor must not be negative, got {self.floor}")
+        if not 0 <= read_number("min_weight", self.min_weight) <= 0.01:
+            raise ValueError(f"min_weight must lie between 0 and 0.01, got {self.min_weight}")
+
+    def _remedy(self) -> str:
+        return "a smaller dt, fewer moments, or a larger min_weight"
+
+    def run(self, model: DiffusionModel, data: Observations) -> Run:
+        """Filter the data."""
+        if len(model.states) != 1:
+            raise ValueError(
+                f"GGHF is for a scalar state, and the model has {len(model.states)}; "
+                "use CGHF or GSF for a vector that is not Gaussian"
+            )
+        degree = int(self.moments)
+        count = int(self.points or (2 * degree + 1 if degree > 2 else 4))
+        points, weights = nodes.gauss_hermite(count, 1)
+        rule = node_rule(model, (points, weights))
+        point_rule = node_rule(model, (np.zeros((1, 1)), np.ones(1)))
+        outer = int((weights < self.min_weight).sum()) // 2 if degree > 2 else 0
+        room = hermite.Expansion(
+            rule.functions,
+            rule.params,
+            points[0],
+            weights,
+            _orthonormal_hermite(points[0], degree),
+            outer,
+            float(not model.discrete),
+            float(self.floor),
+            _UPDATES[self.update],
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros((4, degree + 1)),
+        )
+        law, laws = np.zeros(degree + 1), np.zeros((len(data), 2, degree + 1))
+        law[:2] = [moment.item() for moment in model.prior()]
+        scheme = hermite.runge_kutta if self._runge_kutta(model) else hermite.euler
+        measure, joint = measurement_update(model, rule)
+        out = Moments.zeros(model, data)
+        ending = hermite.filter_hermite(
+            address_of(scheme, room, law, 0.0, 0.0, law),
+            measure,
+            rule,
+            joint,
+            point_rule,
+            measurement_update(model, point_rule)[1],
+            room,
+            new_bank(model, weights, np.zeros((count, 1)), np.zeros((1, 1))),
+            law,
+            *kernel_data(data),
+            out,
+            laws,
+            np.full(model.n_measurements, np.nan),
+        )
+        out.predicted_mean[:, 0], out.mean[:, 0] = laws[:, :, 0].T
+        out.predicted_cov[:, 0, 0], out.cov[:, 0, 0] = laws[:, :, 1].T
+        self._check(ending, model, data, out)
+        laws[:, :, :3] = [1.0, 0.0, 0.0]
+        return Run(out, {"predicted_coefficients": laws[:, 0], "coefficients": laws[:, 1]})
+
+    def density(self, result: Any, x: FloatArray, row: int, state: int, predicted: bool) -> Any:
+        """The expansion, cut off where it is negative and scaled to integrate to one."""
+        prefix = "predicted_" if predicted else ""
+        gaussian = gaussian_density(result, x, row, state, predicted)
+        mean, variance = (getattr(result, prefix + name)[row].item() for name in ("mean", "cov"))
+        coefficients = result.details[prefix + "coefficients"][row]
+
+        def correction(standard: FloatArray) -> Any:
+            basis = _orthonormal_hermite(np.clip(standard, -40, 40).ravel(), len(coefficients) - 1)
+            return np.maximum(basis @ coefficients, 0.0).reshape(standard.shape)
+
+        grid, spacing = np.linspace(-15, 15, 6001, retstep=True)
+        mass = spacing * correction(grid) @ np.exp(-0.5 * grid**2) / math.sqrt(2 * math.pi)
+        return gaussian * correction((x - mean) / math.sqrt(variance)) / mass
