@@ -1,0 +1,325 @@
+"""The recursion of the conditional filters: one Gaussian at each node of the conditioning states.
+
+A *frame* is an affine map from standard normal coordinates: a square matrix, with the offset in
+the row below it.
+"""
+
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ratdens._jit import kernel
+from ratdens._types import FloatArray, IntArray
+from ssfilters.diffusion._kernels.calls import call_at, inner_kernel
+from ssfilters.diffusion._kernels.expectations import COLLAPSED, FINE, IMPOSSIBLE, Rule
+from ssfilters.diffusion._kernels.linalg import cholesky, whiten
+from ssfilters.diffusion._kernels.measurement_update import Joint
+from ssfilters.diffusion._kernels.mixtures import Bank, mix, normalize
+from ssfilters.diffusion._kernels.relocation import Grid, record, relocate
+from ssfilters.diffusion._kernels.time_update import Stepper
+from ssfilters.diffusion.method import Moments
+
+_MOST_ZOOMS = 20
+_START = cast(int, np.int64(0))  # not a literal, for which `whiten` would be compiled again
+
+
+class Room(NamedTuple):
+    """Room for the recursion.
+
+    Attributes:
+        current: The frame of the nodes, in the units of the conditioning states.
+        moved: That of the nodes that replace them.
+        back: From the new standard coordinates to the old.
+        blur: The factor of the covariance of the old given the new.
+        linear: The frame of the conditioning states after the normal correlation update.
+        zoom: Within that, the frame at which the posterior is being weighed.
+        found: Within that again, the posterior's frame.
+        joint: The covariance of the measurement and the conditioning states.
+        ahead: Its factor, with the measurement first.
+        behind: Its factor, with the measurement last.
+        vectors: Three vectors of that length.
+        missing: A measurement that is all NaN.
+        no_flow: An empty matrix.
+    """
+
+    current: FloatArray
+    moved: FloatArray
+    back: FloatArray
+    blur: FloatArray
+    linear: FloatArray
+    zoom: FloatArray
+    found: FloatArray
+    joint: FloatArray
+    ahead: FloatArray
+    behind: FloatArray
+    vectors: FloatArray
+    missing: FloatArray
+    no_flow: FloatArray
+
+
+@inner_kernel
+def _apply(frame: FloatArray, nodes: FloatArray, node: int, out: FloatArray) -> None:
+    for i in range(len(nodes)):
+        total = 0.0
+        for k in range(len(nodes)):
+            total += frame[i, k] * nodes[k, node]
+        out[i] = frame[-1, i] + total
+
+
+@inner_kernel
+def _compose(outer: FloatArray, inner: FloatArray, out: FloatArray) -> None:
+    size = outer.shape[1]
+    for i in range(size):
+        for j in range(size + 1):
+            total = 0.0
+            for k in range(size):
+                total += outer[i, k] * (inner[k, j] if j < size else inner[j, k])
+            if j < size:
+                out[i, j] = total
+            else:
+                out[j, i] = outer[j, i] + total
+
+
+@inner_kernel
+def _copy(source: FloatArray, out: FloatArray) -> None:
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = source[i, j]
+
+
+@inner_kernel
+def _move(grid: Grid, bank: Bank, room: Room) -> None:
+    """Put the bank on the nodes of `room.moved`, from the record, by `room.back` and its blur."""
+    target, origin = room.vectors[0], room.vectors[1]
+    for c in range(len(bank.weights)):
+        _apply(room.moved, grid.nodes, c, target)
+        _apply(room.back, grid.nodes, c, origin)
+        relocate(grid, bank.means[c], bank.covs[c], target, room.moved, origin, room.blur)
+
+
+@inner_kernel
+def _frame_after_step(grid: Grid, room: Room, mean: FloatArray, cov: FloatArray) -> None:
+    """The conditioning states' new frame, and the regression of their old values on the new."""
+    size, states, back = len(grid.states), grid.states, room.back
+    for i in range(size):
+        room.moved[size, i], back[size, i] = mean[states[i]], 0.0
+        for j in range(size):
+            room.joint[i, j] = cov[states[i], states[j]]
+            back[i, j] = grid.trend[i + 1, states[j]]
+    cholesky(room.joint, room.moved, size)
+    for i in range(size):
+        whiten(room.moved, back[i], _START, size)
+        for j in range(i + 1):
+            room.joint[i, j] = 1.0 if i == j else 0.0
+            for k in range(size):
+                room.joint[i, j] -= back[i, k] * back[j, k]
+    cholesky(room.joint, room.blur, size)
+
+
+@inner_kernel
+def _linear_update(
+    grid: Grid,
+    bank: Bank,
+    room: Room,
+    spreads: FloatArray,
+    z: FloatArray,
+    z_mean: FloatArray,
+    z_cov: FloatArray,
+) -> float:
+    """Fill in `room.linear` and the joint factors. Returns the Gaussian log density of `z`."""
+    size, k, joint = len(grid.states), len(z), room.joint
+    both, surprise, current = size + k, room.vectors[2], room.current
+    for i in range(size):
+        for j in range(size):
+            joint[k + i, k + j] = 0.0
+            for m in range(size):
+                joint[k + i, k + j] += current[i, m] * current[j, m]
+    for j in range(k):
+        for i in range(both):
+            entry = z_cov[i, j] if i < k else 0.0
+            for c in range(len(bank.weights) if i >= k else 0):
+                offset = bank.means[c, grid.states[i - k]] - current[size, i - k]
+                entry += bank.weights[c] * offset * (bank.z_means[c, j] - z_mean[j])
+            joint[i, j] = joint[j, i] = entry
+    for j in range(k):
+        spread, surprise[j] = math.sqrt(z_cov[j, j]), z[j] - z_mean[j]
+        if math.isnan(z[j]) or spread <= 1e-14 * abs(z_mean[j]) + 1e-12 * spreads[j]:
+            surprise[j] = 0.0
+            for i in range(both):
+                joint[i, j] = joint[j, i] = 0.0
+        else:
+            spreads[j] = spread
+    for i in range(both):
+        for j in range(both):
+            room.ahead[i, j] = joint[(i + k) % both, (j + k) % both]
+    cholesky(room.ahead, room.behind, both)
+    cholesky(joint, room.ahead, both)
+    white = room.vectors[0]
+    for j in range(k):
+        white[j] = surprise[j]
+    log_density = whiten(room.ahead, white, _START, k)
+    for i in range(size):
+        room.linear[size, i], room.zoom[size, i] = current[size, i], 0.0
+        for j in range(k):
+            room.linear[size, i] += room.ahead[k + i, j] * white[j]
+        for j in range(size):
+            room.linear[i, j], room.zoom[i, j] = room.ahead[k + i, k + j], 1.0 if i == j else 0.0
+    return log_density
+
+
+@inner_kernel
+def _frame_for_weighing(room: Room) -> None:
+    """The frame `linear` after `zoom`, and the way back from it to the current one."""
+    size, column = room.moved.shape[1], room.vectors[0]
+    _compose(room.linear, room.zoom, room.moved)
+    for j in range(size + 1):
+        for i in range(size):
+            column[i] = room.moved[i, j] if j < size else room.moved[j, i] - room.current[j, i]
+        whiten(room.current, column, _START, size)
+        for i in range(size):
+            if j < size:
+                room.back[i, j], room.blur[i, j] = column[i], 0.0
+            else:
+                room.back[j, i] = column[i]
+
+
+@inner_kernel
+def _log_prior_weight(grid: Grid, bank: Bank, room: Room, c: int) -> float:
+    """The weight that a moved node has under the prior, over the Gaussian density of z.
+
+    The linear update is the prior times a Gaussian likelihood, which is divided out again.
+    """
+    size, both, point = len(grid.states), len(room.joint), room.vectors[0]
+    _apply(room.zoom, grid.nodes, c, point)
+    log_weight = math.log(grid.weights[c])
+    for i in range(size):
+        log_weight += math.log(room.zoom[i, i])
+        log_weight += 0.5 * (grid.nodes[i, c] * grid.nodes[i, c] - point[i] * point[i])
+        point[i] = bank.means[c, grid.states[i]] - room.current[size, i]
+    for j in range(size, both):
+        point[j] = room.vectors[2, j - size]
+    whiten(room.behind, point, _START, size)
+    return log_weight - whiten(room.behind, point, size, both)
+
+
+@inner_kernel
+def _posterior_frame(grid: Grid, weights: FloatArray, room: Room) -> bool:
+    """Fill in `room.found`, and tell whether the nodes resolve it. If not, it is widened."""
+    size, nodes, found, cov = len(grid.states), grid.nodes, room.found, room.joint
+    gap = grid.axis[len(grid.axis) // 2] - grid.axis[len(grid.axis) // 2 - 1]
+    least, resolved = min(0.2 * gap * gap, 0.4), True
+    for i in range(size):
+        found[size, i] = 0.0
+        for c in range(len(weights)):
+            found[size, i] += weights[c] * nodes[i, c]
+        for j in range(i + 1):
+            cov[i, j] = -found[size, i] * found[size, j]
+            for c in range(len(weights)):
+                cov[i, j] += weights[c] * nodes[i, c] * nodes[j, c]
+    cholesky(cov, found, size)
+    for i in range(size):
+        resolved &= found[i, i] * found[i, i] >= least
+        cov[i, i] += least
+    if not resolved:
+        cholesky(cov, found, size)
+    return resolved
+
+
+@inner_kernel
+def _settle(grid: Grid, bank: Bank, room: Room, wanted: FloatArray, cov: FloatArray) -> None:
+    """Make the moved nodes the current ones, and undo what interpolation did to the mean."""
+    _copy(room.moved, room.current)
+    for c in range(len(bank.weights)):
+        bank.weights[c] = grid.weights[c]
+    mean = grid.sample[-1]
+    mix(bank.weights, bank.means, bank.covs, mean, cov)
+    for c in range(len(bank.weights)):
+        for i in range(len(mean)):
+            bank.means[c, i] += wanted[i] - mean[i]
+
+
+@kernel
+def filter_conditionally(
+    advance: int,
+    measure: int,
+    rule: Rule,
+    stepper: Stepper,
+    joint: Joint,
+    bank: Bank,
+    grid: Grid,
+    room: Room,
+    times: FloatArray,
+    z: FloatArray,
+    inputs: FloatArray,
+    steps: IntArray,
+    step_sizes: FloatArray,
+    out: Moments,
+) -> tuple[int, int, float]:
+    """Fill `out`, and leave the last row's components in `bank`.
+
+    Returns:
+        How it ended, with the row and the time at which it did.
+    """
+    count = len(bank.weights)
+    weights, means, covs, z_means, z_covs = bank[1:]
+    for row in range(len(times)):
+        mean, cov = out.predicted_mean[row], out.predicted_cov[row]
+        for step in range(steps[row - 1] if row else 0):
+            span = (times[row - 1] + step * step_sizes[row - 1], step_sizes[row - 1], 1)
+            for c in range(count):
+                state = (rule, stepper, means[c], covs[c])
+                status, t = call_at(advance, (*state, *span, inputs[row - 1], room.no_flow))
+                if status:
+                    return status, row, t
+            mix(weights, means, covs, mean, cov)
+            record(grid, bank)
+            _frame_after_step(grid, room, mean, cov)
+            _move(grid, bank, room)
+            _settle(grid, bank, room, mean, cov)
+        mix(weights, means, covs, mean, cov)
+
+        t, measured, log_gaussian = times[row], False, 0.0
+        mean, cov = out.mean[row], out.cov[row]
+        z_mean, z_cov = out.measurement_mean[row], out.measurement_cov[row]
+        for j in range(z.shape[1]):
+            measured |= not math.isnan(z[row, j])
+        # The first pass only predicts the measurement. Each later one weighs moved nodes.
+        for attempt in range(_MOST_ZOOMS + 1 if measured else 1):
+            if attempt == _MOST_ZOOMS:
+                return COLLAPSED, row, t
+            if attempt:
+                _frame_for_weighing(room)
+                _move(grid, bank, room)
+            for c in range(count):
+                log_prior = _log_prior_weight(grid, bank, room, c) if attempt else 0.0
+                prior = (rule, joint, means[c], covs[c], t, inputs[row])
+                seen = z[row] if attempt else room.missing
+                status, log_density = call_at(measure, (*prior, seen, z_means[c], z_covs[c]))
+                if status and status != IMPOSSIBLE:
+                    return status, row, t
+                bank.log_weights[c] = log_prior + log_density
+            if attempt == 0:
+                mix(weights, z_means, z_covs, z_mean, z_cov)
+                if measured:
+                    record(grid, bank)
+                    spreads = joint.spreads
+                    log_gaussian = _linear_update(grid, bank, room, spreads, z[row], z_mean, z_cov)
+                continue
+            out.loglik_steps[row] = log_gaussian + normalize(bank.log_weights, weights)
+            if out.loglik_steps[row] == -math.inf:
+                return IMPOSSIBLE, row, t
+            if _posterior_frame(grid, weights, room):
+                break
+            _compose(room.zoom, room.found, room.back)
+            _copy(room.back, room.zoom)
+        if measured:
+            mix(weights, means, covs, mean, cov)
+            record(grid, bank)
+            _copy(room.moved, room.current)
+            _compose(room.current, room.found, room.moved)
+            _copy(room.found, room.back)
+            _move(grid, bank, room)
+            _settle(grid, bank, room, mean, cov)
+        mix(weights, means, covs, mean, cov)
+    return FINE, 0, 0.0

@@ -1,0 +1,176 @@
+"""How the conditional moments follow the nodes when the conditioning states' law changes.
+
+The moments are known at the old nodes only. As a function of the standardized conditioning states,
+the mean is taken to be its linear trend plus a remainder. That remainder and the covariance are
+interpolated linearly between nodes, and held constant beyond the last. The rule is exact for a
+jointly Gaussian law, and its weights are never negative, so covariances stay semidefinite.
+"""
+
+import math
+from typing import NamedTuple
+
+from ratdens._types import FloatArray, IntArray
+from ssfilters.diffusion._kernels.calls import inner_kernel
+from ssfilters.diffusion._kernels.linalg import PIVOT_FLOOR
+from ssfilters.diffusion._kernels.mixtures import Bank
+
+
+class Grid(NamedTuple):
+    """The nodes of the conditioning states, and a record of the moments on them.
+
+    Attributes:
+        states: The positions of the conditioning states.
+        nodes: Standard normal nodes, one in each column.
+        weights: Their weights.
+        axis: Their coordinates along one axis, in order.
+        star: Whether they lie on the axes only, as the unscented ones do, and not on a lattice.
+        trend: The mean's value at the origin, then its slope along each axis.
+        remainders: The mean at each node, less the trend.
+        covs: The covariance at each node.
+        sample: Room for a covariance, then a mean, then the diagonal of a covariance.
+        place: Room for a point.
+    """
+
+    states: IntArray
+    nodes: FloatArray
+    weights: FloatArray
+    axis: FloatArray
+    star: bool
+    trend: FloatArray
+    remainders: FloatArray
+    covs: FloatArray
+    sample: FloatArray
+    place: FloatArray
+
+
+@inner_kernel
+def record(grid: Grid, bank: Bank) -> None:
+    """Keep the bank's components as the function to interpolate."""
+    size, count = grid.nodes.shape
+    means, trend = bank.means, grid.trend
+    for i in range(means.shape[1]):
+        for k in range(size + 1):
+            total = 0.0
+            for c in range(count):
+                factor = grid.nodes[k - 1, c] if k else 1.0
+                total += grid.weights[c] * factor * (means[c, i] - means[0, i])
+            trend[k, i] = total if k else total + means[0, i]
+        for c in range(count):
+            remainder = means[c, i] - trend[0, i]
+            for k in range(size):
+                remainder -= trend[k + 1, i] * grid.nodes[k, c]
+            grid.remainders[c, i] = remainder
+            for j in range(means.shape[1]):
+                grid.covs[c, i, j] = bank.covs[c, i, j]
+
+
+@inner_kernel
+def _neighbour(grid: Grid, corner: int) -> tuple[int, float]:
+    """One of the nodes around `grid.place`, and its weight in the interpolation."""
+    size, axis, place = len(grid.place), grid.axis, grid.place
+    if grid.star:
+        reach = 0.0
+        for k in range(size):
+            reach += abs(place[k])
+        if corner == size:
+            return 0, max(1 - reach / axis[2], 0.0)
+        node = 1 + corner + (size if place[corner] < 0 else 0)
+        return node, abs(place[corner]) / max(reach, axis[2])
+    node, weight = 0, 1.0
+    for k in range(size - 1, -1, -1):
+        left = 0
+        while left < len(axis) - 2 and axis[left + 1] < place[k]:
+            left += 1
+        share = min(max((place[k] - axis[left]) / (axis[left + 1] - axis[left]), 0.0), 1.0)
+        right = (corner >> k) & 1
+        node, weight = node * len(axis) + left + right, weight * (share if right else 1 - share)
+    return node, weight
+
+
+@inner_kernel
+def _sample(grid: Grid, target: FloatArray, root: FloatArray) -> None:
+    """The recorded Gaussian at `grid.place`, given that the conditioning states equal `target`."""
+    n, size, cov = grid.sample.shape[1], len(grid.place), grid.sample
+    mean, before = cov[n], cov[n + 1]
+    for i in range(n):
+        mean[i] = 0.0
+        for j in range(n):
+            cov[i, j] = 0.0
+    for corner in range(size + 1 if grid.star else 1 << size):
+        node, weight = _neighbour(grid, corner)
+        for i in range(n):
+            mean[i] += weight * grid.remainders[node, i]
+            for j in range(n):
+                cov[i, j] += weight * grid.covs[node, i, j]
+    for k in range(size):
+        mean[grid.states[k]] = 0.0  # a bend in their own motion carries the nodes along
+    for i in range(n):
+        mean[i], before[i] = mean[i] + grid.trend[0, i], cov[i, i]
+        for k in range(size):
+            mean[i] += grid.trend[k + 1, i] * grid.place[k]
+    for k in range(size):
+        given = grid.states[k]
+        pivot, surprise = cov[given, given], target[k] - mean[given]
+        if pivot > PIVOT_FLOOR * max(before[given], root[k, k] * root[k, k]):
+            for i in range(n):
+                if i != given:
+                    gain = cov[i, given] / pivot
+                    mean[i] += gain * surprise
+                    for j in range(n):
+                        cov[i, j] -= gain * cov[given, j]
+        mean[given] = target[k]
+        for j in range(n):
+            cov[given, j] = cov[j, given] = 0.0
+    for i in range(n):
+        if cov[i, i] <= PIVOT_FLOOR * before[i]:
+            for j in range(n):
+                cov[i, j] = cov[j, i] = 0.0
+
+
+@inner_kernel
+def relocate(
+    grid: Grid,
+    mean: FloatArray,
+    cov: FloatArray,
+    target: FloatArray,
+    root: FloatArray,
+    origin: FloatArray,
+    blur: FloatArray,
+) -> None:
+    """The moments at one new node, where the conditioning states equal `target`.
+
+    Args:
+        mean: Where to write the mean.
+        cov: Where to write the covariance.
+        root: The factor of the new covariance of the conditioning states, for its scale.
+        origin: The mean of where this node was, in the old standardized coordinates.
+        blur: The factor of the covariance of that, which a random motion leaves.
+    """
+    n, size, sample = len(mean), len(grid.place), grid.sample
+    gap = grid.axis[len(grid.axis) // 2] - grid.axis[len(grid.axis) // 2 - 1]
+    total = 0.0
+    for i in range(n):
+        mean[i] = 0.0
+        for j in range(n):
+            cov[i, j] = 0.0
+    for point in range(2 * size + 1):
+        weight, reach, column = 1 - total, 0.0, min(point // 2, size - 1)
+        if point < 2 * size:
+            length = 0.0
+            for k in range(size):
+                length += blur[k, column] * blur[k, column]
+            # Rare jumps to the next node, as frequent short ones would overstate the curvature.
+            weight = 0.5 * min(length / (gap * gap), 1 / size) if length > 1e-13 else 0.0
+            reach = (1 - 2 * (point % 2)) / math.sqrt(2 * weight)
+        if weight <= 0:
+            continue
+        for k in range(size):
+            grid.place[k] = origin[k] + reach * blur[k, column]
+        _sample(grid, target, root)
+        share, total = weight / (total + weight), total + weight
+        for i in range(n):
+            for j in range(n):
+                between = (1 - share) * (sample[n, i] - mean[i]) * (sample[n, j] - mean[j])
+                cov[i, j] += share * (sample[i, j] + between - cov[i, j])
+        for i in range(n):
+            mean[i] += share * (sample[n, i] - mean[i])

@@ -1,0 +1,154 @@
+"""Filters that are Gaussian in some states only once the others are given.
+
+A volatility is uncorrelated with the state that it drives, so no linear update can learn it.
+Singer ("Conditional Gauss-Hermite filtering") writes the filter's law as N(y1 | y2) N(y2), where
+the mean and covariance of y1 are any functions of y2. They are carried at quadrature nodes of y2,
+each node is weighed by how well it predicted the measurement, and the nodes then move to the
+posterior of y2.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ratdens._types import FloatArray
+from ssfilters.diffusion import nodes
+from ssfilters.diffusion._equations import listed, read_number
+from ssfilters.diffusion._kernels.conditional import Room, filter_conditionally
+from ssfilters.diffusion._kernels.mixtures import Bank
+from ssfilters.diffusion._kernels.relocation import Grid
+from ssfilters.diffusion._setup import (
+    MomentFilter,
+    check_count,
+    gaussian_density,
+    kernel_data,
+    mixture_density,
+    new_bank,
+    node_rule,
+    remaining_cov,
+    split_prior,
+)
+from ssfilters.diffusion.method import Moments, Run
+from ssfilters.diffusion.model import DiffusionModel
+from ssfilters.diffusion.observations import Observations
+
+
+@dataclass(frozen=True)
+class _ConditionalFilter(MomentFilter):
+    conditioning: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "conditioning", tuple(listed(self.conditioning)))
+        if not self.conditioning:
+            raise ValueError("conditioning must name at least one state")
+
+    @abstractmethod
+    def _nodes(self, outer: int, inner: int) -> tuple[nodes.Nodes, nodes.Nodes]:
+        """The rules for the conditioning states, and within each of their nodes."""
+
+    def _indices(self, model: DiffusionModel) -> list[int]:
+        for state in self.conditioning:
+            if (name := str(state)) in model.params:
+                raise ValueError(
+                    f"{name} is a parameter, and conditioning takes states; move it into the "
+                    f"state with model.augment({name}=(mean, variance))"
+                )
+        return model.state_indices(self.conditioning)
+
+    def _filter(self, model: DiffusionModel, data: Observations) -> tuple[Moments, Bank]:
+        given, n, k = self._indices(model), len(model.states), model.n_measurements
+        # Within a Runge-Kutta step the conditioning states spread out too, and need nodes.
+        within = [i for i in range(n) if i not in given or self._runge_kutta(model)]
+        (points, weights), (inner, inner_weights) = self._nodes(len(given), len(within))
+        embedded = np.zeros((n, len(inner_weights)))
+        embedded[within] = inner
+        updates = self._updates(model, node_rule(model, (embedded, inner_weights)))
+
+        mean, columns = split_prior(model, given)
+        bank = new_bank(model, weights, mean + (columns @ points).T, remaining_cov(model, columns))
+        size, both = len(given), len(given) + k
+        grid = Grid(
+            states=np.array(given, dtype=np.int64),
+            nodes=np.array(points, order="C"),
+            weights=weights,
+            axis=np.unique(points[0]),
+            star=isinstance(self, CUKF),
+            trend=np.zeros((size + 1, n)),
+            remainders=np.zeros_like(bank.means),
+            covs=np.zeros_like(bank.covs),
+            sample=np.zeros((n + 2, n)),
+            place=np.zeros(size),
+        )
+        frames, squares = np.zeros((7, size + 1, size)), np.zeros((3, both, both))
+        frames[0] = np.vstack([np.tril(columns[given]), mean[given]])
+        rest: list[Any] = [np.zeros((3, both)), np.full(k, np.nan), np.empty((0, 0))]
+        room, out = Room._make([*frames, *squares, *rest]), Moments.zeros(model, data)
+        ending = filter_conditionally(*updates, bank, grid, room, *kernel_data(data), out)
+        self._check(ending, model, data, out)
+        return out, bank
+
+    def run(self, model: DiffusionModel, data: Observations) -> Run:
+        """Filter the data."""
+        return Run(self._filter(model, data)[0])
+
+    def density(self, result: Any, x: FloatArray, row: int, state: int, predicted: bool) -> Any:
+        """Gaussian for a conditioning state. For another, the mixture over the nodes."""
+        if state in self._indices(result.model):
+            return gaussian_density(result, x, row, state, predicted)
+        _, bank = self._filter(result.model, result._history(row, predicted))
+        return mixture_density(x, bank.weights, bank.means[:, state], bank.covs[:, state, state])
+
+
+@dataclass(frozen=True)
+class CGHF(_ConditionalFilter):
+    """The conditional Gauss-Hermite filter.
+
+    Attributes:
+        conditioning: The states y2, as symbols or names: volatilities, and parameters that
+            `augment` has moved into the state.
+        points: The nodes for each conditioning state.
+        inner_points: The nodes for each other state. At most 200,000 nodes are allowed in all.
+    """
+
+    points: int = 21
+    inner_points: int = field(default=4, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("points", self.points, 3, nodes.MAX_POINTS)
+        check_count("inner_points", self.inner_points, 2, nodes.MAX_POINTS)
+
+    def _nodes(self, outer: int, inner: int) -> tuple[nodes.Nodes, nodes.Nodes]:
+        points, within = int(self.points), int(self.inner_points)
+        nodes.check_node_count(
+            points**outer * within**inner,
+            f"{points} points for {outer} conditioning states and {within} for {inner} others",
+            "use fewer points or inner_points, or CUKF",
+        )
+        return nodes.gauss_hermite(points, outer), nodes.gauss_hermite(within, inner)
+
+
+@dataclass(frozen=True)
+class CUKF(_ConditionalFilter):
+    """The conditional unscented filter: cheaper than `CGHF` for many states, and rougher.
+
+    Attributes:
+        conditioning: The states y2, as in `CGHF`.
+        kappa: As in `UKF`, but positive: the measurement is weighed at the centre too.
+    """
+
+    kappa: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if read_number("kappa", self.kappa) <= 0:
+            raise ValueError(f"kappa must be positive in CUKF, got {self.kappa}")
+
+    def _nodes(self, outer: int, inner: int) -> tuple[nodes.Nodes, nodes.Nodes]:
+        return nodes.unscented(float(self.kappa), outer), nodes.unscented(float(self.kappa), inner)
