@@ -1,7 +1,35 @@
 """Filters for stochastic differential equations that are measured at discrete times."""
 
+from ssfilters.diffusion.conditional import CGHF, CUKF
+from ssfilters.diffusion.examples import (
+    ginzburg_landau,
+    lorenz,
+    ornstein_uhlenbeck,
+    scott_volatility,
+)
 from ssfilters.diffusion.facade import Diffusion
+from ssfilters.diffusion.gaussian import EKF, GHF, GSF, HNF, LLF, SMKF, SNF, UKF
+from ssfilters.diffusion.hermite import GGHF
 from ssfilters.diffusion.results import DiffusionResult
 from ssfilters.diffusion.simulation import Simulation
 
-__all__ = ["Diffusion", "DiffusionResult", "Simulation"]
+__all__ = [
+    "CGHF",
+    "CUKF",
+    "EKF",
+    "GGHF",
+    "GHF",
+    "GSF",
+    "HNF",
+    "LLF",
+    "SMKF",
+    "SNF",
+    "UKF",
+    "Diffusion",
+    "DiffusionResult",
+    "Simulation",
+    "ginzburg_landau",
+    "lorenz",
+    "ornstein_uhlenbeck",
+    "scott_volatility",
+]
