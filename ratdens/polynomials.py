@@ -65,6 +65,11 @@ def _is_rounded(value: Any) -> bool:
 def _power(coefficients: ArrayLike, exponent: int, name: str) -> Power:
     import sympy
 
+    # NumPy's polynomial objects keep their coefficients in another order, basis or variable.
+    if isinstance(coefficients, np.poly1d):
+        coefficients = coefficients.coeffs[::-1]
+    elif hasattr(coefficients, "convert"):
+        coefficients = coefficients.convert(kind=np.polynomial.Polynomial).coef
     values = np.array(coefficients, dtype=object, ndmin=1)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"the {name} must be a flat list of coefficients, constant term first")

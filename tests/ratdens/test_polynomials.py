@@ -47,6 +47,18 @@ def test_student_t_from_rounded_coefficients(df):
     assert df > 9 or len(set(p.poles)) == 1
 
 
+@pytest.mark.parametrize(
+    "den",
+    [
+        np.poly1d([1, 0, 4]),
+        np.polynomial.Polynomial([4, 0, 4], domain=[-2, 2]),
+        np.polynomial.Chebyshev([4.5, 0, 0.5]),
+    ],
+)
+def test_numpy_polynomials_keep_their_meaning(den):
+    assert_allclose(from_polynomials([1], den).pdf(X), stats.cauchy(0, 2).pdf(X), rtol=1e-12)
+
+
 def test_touching_zero():
     p = from_polynomials([0, 0, 1], [1, 0, 2, 0, 1, 0])
     assert_allclose(p.pdf(X), 2 / np.pi * X**2 / (1 + X**2) ** 2, rtol=1e-13)
