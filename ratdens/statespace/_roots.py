@@ -14,9 +14,10 @@ from ratdens._basis import coordinates, state_matrix
 from ratdens._clusters import simplify
 from ratdens._factor import Factor
 from ratdens.errors import AccuracyError
+from ratdens.statespace._known import Known
 from ratdens.statespace._spectrum import ACCURACY, Role, Spectrum, relative_gap
 from ratdens.statespace._system import System, cascade
-from ratdens.statespace.realization import Known, Realization
+from ratdens.statespace.realization import Realization
 
 
 def realize_factor(roots: Factor, *, mirrored: bool = False) -> Realization:
@@ -41,6 +42,12 @@ def realize_summand(roots: Factor) -> Realization:
     A = state_matrix(basis) + 1j * roots.centre * np.eye(len(basis))
     system = System(A, row.conj()[:, None], row[None], np.zeros((1, 1)))
     return Realization._of(system, Known(1, 2 * roots.excess, "summand", roots))
+
+
+def realize_scaled_summand(roots: Factor) -> Realization:
+    """The summand of a function of any integral."""
+    normalized, log_mass = roots.centred().normalized()
+    return realize_summand(normalized) * math.exp(log_mass)
 
 
 def _simplified(function: Realization, role: Role, codegree: int | None, accuracy: float) -> Factor:

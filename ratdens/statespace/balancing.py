@@ -16,9 +16,10 @@ from ratdens._operations import check_tolerance
 from ratdens._truncation import error_bounds
 from ratdens._types import ComplexArray, FloatArray
 from ratdens.errors import AccuracyError
+from ratdens.statespace._known import Known
 from ratdens.statespace._spectrum import ACCURACY, Spectrum, inaccurate, relative_gap
 from ratdens.statespace.positive_real import Pencil
-from ratdens.statespace.realization import Known, Realization
+from ratdens.statespace.realization import Realization
 
 # They are square roots of eigenvalues, so half the digits are gone.
 _SMALLEST_SINGULAR_VALUE = 3e-8
@@ -53,6 +54,11 @@ def _truncated(pencil: Pencil, tol: float, order: int | None) -> BalancedSummand
     left, values, right = np.linalg.svd(sight.conj().T @ reach)
     # There is a singular value of 1 for each zero of the factor on the axis or at infinity.
     ones = excess + np.count_nonzero(pencil.factor.zeros.real == 0)
+    if order is not None and order < ones:
+        raise ValueError(
+            f"order {order} is below {ones}, half the co-degree plus the number of points where "
+            "the density is zero; truncation keeps the tails and those points"
+        )
     if not (error := np.abs(values[:ones] - 1).max()) < pencil.accuracy:
         raise inaccurate("the balanced realization", error)
     singular_values = np.where(np.arange(len(values)) < ones, 1.0, values.clip(max=1))

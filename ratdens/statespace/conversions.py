@@ -5,33 +5,59 @@ On the imaginary axis the density is K K* = Z + Z*. None of these functions norm
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from ratdens.errors import AccuracyError
-from ratdens.statespace._roots import find_roots, realize_factor
+from ratdens.statespace._roots import find_roots, realize_factor, realize_scaled_summand
 from ratdens.statespace._spectrum import ACCURACY, Spectrum, inaccurate
 from ratdens.statespace._system import System, eigenvalues, evaluate, probes
 from ratdens.statespace.positive_real import Phase, check_phase, gramian, minimal_pencil
-from ratdens.statespace.realization import Known, Realization
+from ratdens.statespace.realization import Realization
 from ratdens.statespace.summands import checked_summand
 
 _LOSSLESS = 1e-10
+_TINY = 1e-250  # a density below this is about to underflow
 
 
-def _summand_of(spectrum: Spectrum, system: System) -> Known:
-    """What is known of a summand computed in the spectrum's frame, once its values are checked."""
+def _summand_of(spectrum: Spectrum, system: System, placed: System) -> Realization:
+    """The summand computed in the spectrum's frame, or one from the roots if that is better.
+
+    A matrix equation is solved to an absolute accuracy, which need not hold the tails.
+
+    Args:
+        spectrum: The factor or spectral density.
+        system: The summand in its frame.
+        placed: The same summand, in the function's own s and units.
+    """
+    role, source = spectrum.role, spectrum.function._known
+    known = replace(source, codegree=1, density_codegree=spectrum.codegree).recast(role, "summand")
     x = probes(eigenvalues(system.A))
-    expected, found = spectrum.values(x)[0], 2 * evaluate(system, 1j * x).ravel().real
-    if not (error := np.abs(found - expected).max() / np.abs(expected).max()) < ACCURACY:
+    halved = role == "factor"
+    values = evaluate(spectrum.frame.system, 1j * x, spectrum.codegree // (2 if halved else 1))
+    expected = np.abs(values.ravel()) ** (2 if halved else 1)
+    x, expected = x[expected > _TINY], expected[expected > _TINY]
+    found = evaluate(system.plus(system.adjoint()), 1j * x, spectrum.codegree).ravel().real
+    if (error := np.abs(found / expected - 1).max()) < _LOSSLESS:
+        return Realization._of(placed, known)
+    if known.roots:
+        return realize_scaled_summand(known.roots)
+    with suppress(AccuracyError):
+        roots = spectrum.factor()
+        if not error < min(np.abs(np.exp(roots.log_at(x)) / expected - 1).max(), ACCURACY):
+            return realize_scaled_summand(find_roots(spectrum.function, role, spectrum.codegree))
+    if not error < ACCURACY:
         raise inaccurate("the summand", error)
-    return replace(spectrum.function._known, codegree=1, density_codegree=spectrum.codegree)
+    return Realization._of(placed, known)
 
 
 def factor_to_summand(factor: Realization, *, codegree: int | None = None) -> Realization:
     """The summand (A, P C*, C) of K K*, with P from a Lyapunov equation (appendix A.3).
+
+    Where that would spoil the tails, the summand is in the orthonormal basis of K's poles instead.
 
     Args:
         factor: A stable, strictly proper scalar function K.
@@ -45,16 +71,8 @@ def factor_to_summand(factor: Realization, *, codegree: int | None = None) -> Re
             return factor_to_summand(reduced, codegree=codegree)
         raise ValueError("the factor is unstable: it has a pole in the right half plane")
     M = gramian(A, B) @ C.conj().T
-    known = _summand_of(spectrum, System(A, M, C, D))
-    M = frame.weights[:, None] * M * frame.gain * (frame.gain / frame.scale) * frame.gain
-    return Realization._of(System(factor.A, M, factor.C, D), _recast(known, "factor", "summand"))
-
-
-def _recast(known: Known, role: str, new_role: str) -> Known:
-    """The same density's roots, now behind another of its functions."""
-    if known.role == role:
-        return replace(known, role=new_role)
-    return replace(known, role=None, roots=None)
+    placed = frame.weights[:, None] * M * frame.gain * (frame.gain / frame.scale) * frame.gain
+    return _summand_of(spectrum, System(A, M, C, D), System(factor.A, placed, factor.C, D))
 
 
 def factor_to_spectral_density(factor: Realization) -> Realization:
@@ -62,7 +80,7 @@ def factor_to_spectral_density(factor: Realization) -> Realization:
     factor = Spectrum.of(factor, "factor").function
     known = replace(factor._known, codegree=2 * factor.codegree, density_codegree=None)
     product = factor * factor.adjoint()
-    return Realization._of(product._system, _recast(known, "factor", "spectral density"))
+    return Realization._of(product._system, known.recast("factor", "spectral density"))
 
 
 def summand_to_spectral_density(
@@ -73,9 +91,7 @@ def summand_to_spectral_density(
     The result remembers its co-degree, so its values far out do not cancel to nothing.
     """
     summand = checked_summand(summand, codegree)
-    known = replace(summand._known, codegree=summand._known.density_codegree, density_codegree=None)
-    total = summand + summand.adjoint()
-    return Realization._of(total._system, _recast(known, "summand", "spectral density"))
+    return summand + summand.adjoint()
 
 
 def summand_to_factor(
@@ -103,6 +119,8 @@ def spectral_density_to_summand(
 ) -> Realization:
     """The stable part, by an ordered Schur form and a Sylvester equation (appendix A.4).
 
+    Where that would spoil the tails, the summand is in the orthonormal basis of the poles instead.
+
     Args:
         density: A function that is nonnegative and integrable on the imaginary axis.
         codegree: Its co-degree, if that should not be read from the matrices.
@@ -115,8 +133,7 @@ def spectral_density_to_summand(
     shear = linalg.solve_sylvester(A, -triangle[order:, order:], coupling)
     M = np.hstack([np.eye(order), shear]) @ basis.conj().T @ G
     system = System(A, M, H @ basis[:, :order], D)
-    known = _recast(_summand_of(spectrum, system), "spectral density", "summand")
-    return Realization._of(spectrum.frame.restored(system), known)
+    return _summand_of(spectrum, system, spectrum.frame.restored(system))
 
 
 def spectral_density_to_factor(

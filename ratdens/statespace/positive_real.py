@@ -21,9 +21,10 @@ from scipy import linalg
 from ratdens._factor import Factor
 from ratdens._types import ComplexArray
 from ratdens.errors import AccuracyError
+from ratdens.statespace._known import Known
 from ratdens.statespace._spectrum import ACCURACY, Spectrum, inaccurate
 from ratdens.statespace._system import System, evaluate, probes, states
-from ratdens.statespace.realization import Known, Realization
+from ratdens.statespace.realization import Realization
 
 Phase = Literal["minimum", "maximum"]
 

@@ -7,16 +7,16 @@ such functions are block and Kronecker arrangements of the matrices: no polynomi
 from __future__ import annotations
 
 import cmath
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Complex
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ratdens._factor import Factor
 from ratdens._types import ComplexArray
 from ratdens.statespace import _exchange
+from ratdens.statespace._known import Known
 from ratdens.statespace._staircase import (
     SIGNIFICANT,
     Staircase,
@@ -34,36 +34,6 @@ from ratdens.statespace._system import (
 )
 
 MAX_STATES = 2400
-
-
-@dataclass(frozen=True)
-class Known:
-    """What the library knows of a realization it made, and rounding would blur.
-
-    Attributes:
-        codegree: The function's own.
-        density_codegree: That of G + G*, where G is a summand.
-        role: What the function is to the density whose poles and zeros `roots` holds.
-    """
-
-    codegree: int | None = None
-    density_codegree: int | None = None
-    role: str | None = None
-    roots: Factor | None = None
-
-    def of_sum(self, other: Known) -> Known:
-        own, its = self.codegree, other.codegree
-        codegree = min(own, its) if own and its and own != its else None  # equal ones may cancel
-        own, its = self.density_codegree, other.density_codegree
-        return Known(codegree, min(own, its) if own and its else None)
-
-    def of_product(self, other: Known) -> Known:
-        if self.codegree is None or other.codegree is None:
-            return Known()
-        codegree = self.codegree + other.codegree
-        if self.roots and other.roots and self.role == other.role != "summand":
-            return Known(codegree, role=self.role, roots=self.roots.times(other.roots))
-        return Known(codegree)
 
 
 def check_states(count: int) -> None:
@@ -112,7 +82,7 @@ class Realization:
     """The rational function `C (sI - A)^-1 B + D`, with complex matrices. Immutable.
 
     Call it at complex `s`. `+`, `-` and `*` are the sum, difference and (matrix) product of
-    functions; either operand may be a number.
+    functions; either operand may be a number, and a scalar function multiplies any other.
 
     Args:
         A: The n by n state matrix.
@@ -124,8 +94,8 @@ class Realization:
     __slots__ = ("_known", "_system")
     __array_ufunc__ = None  # so that a NumPy number on the left defers to our operators
 
-    def __init__(self, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike = 0) -> None:
-        self._system = _checked(A, B, C, D)
+    def __init__(self, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike | None = 0) -> None:
+        self._system = _checked(A, B, C, 0 if D is None else D)
         self._known = Known()
 
     @classmethod
@@ -176,6 +146,12 @@ class Realization:
         flat, finite = points.ravel(), np.isfinite(points).ravel()
         values = np.where(np.isinf(flat)[:, None, None], self.D, np.nan)
         values[finite] = evaluate(self._system, flat[finite], self._known.codegree)
+        if (on_axis := finite & (flat.real == 0)).any():
+            real_part = self._known.real_part(self._system, flat.imag[on_axis])
+            if real_part is not None:
+                values.real[on_axis, 0, 0] = real_part
+                if self._known.role == "spectral density":
+                    values.imag[on_axis] = 0
         return values.reshape(points.shape + (() if self.shape == (1, 1) else self.shape))[()]
 
     def _require_scalar(self, role: str) -> None:
@@ -234,7 +210,13 @@ class Realization:
         if self.shape != other.shape:
             raise ValueError(f"cannot add functions of shapes {self.shape} and {other.shape}")
         check_states(self.order + other.order)
-        return Realization._of(self._system.plus(other._system), self._known.of_sum(other._known))
+        known = self._known.of_sum(other._known)
+        for summand, mirror in (self, other), (other, self):
+            if summand._known.density_codegree and all(
+                map(np.array_equal, summand._system.adjoint(), mirror._system)
+            ):
+                known = summand._known.of_sum_with_adjoint()
+        return Realization._of(self._system.plus(other._system), known)
 
     __radd__ = __add__
 
@@ -244,12 +226,15 @@ class Realization:
             number = complex(other)
             if not cmath.isfinite(number):
                 raise ValueError(f"cannot multiply by {other}")
-            positive = number.imag == 0 and number.real > 0
-            known = self._known if positive else Known(self._known.codegree if number else None)
+            known = self._known.of_multiple(number)
             return Realization._of(System(A, B, C * number, D * number), known)
         if not isinstance(other, Realization):
             return NotImplemented
         if self.shape[1] != other.shape[0]:
+            if self.shape == (1, 1):
+                return self._times_identity(other.shape[0]) * other
+            if other.shape == (1, 1):
+                return self * other._times_identity(self.shape[1])
             raise ValueError(f"cannot multiply functions of shapes {self.shape} and {other.shape}")
         check_states(self.order + other.order)
         product = System(
@@ -259,6 +244,10 @@ class Realization:
             D @ other.D,
         )
         return Realization._of(product, self._known.of_product(other._known))
+
+    def _times_identity(self, size: int) -> Realization:
+        check_states(size * self.order)
+        return Realization(*(np.kron(np.eye(size), matrix) for matrix in self._system))
 
     def __rmul__(self, other: complex) -> Realization:
         return self.__mul__(other)
@@ -282,7 +271,10 @@ class Realization:
         if not (isinstance(y, Complex) and cmath.isfinite(y)):
             raise ValueError(f"y must be a finite number, got {y!r}")
         if y == 0:
-            return self.compose(Realization([], [], []))
+            try:
+                return self.compose(Realization([], [], []))
+            except ValueError:
+                raise ValueError("G(0 s) is undefined, because 0 is a pole of G") from None
         root = abs(y) ** 0.5
         scaled = System(self.A / y, self.B / root, self.C * (root / y), self.D)
         return Realization._of(scaled, Known(self._known.codegree))

@@ -13,9 +13,12 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from ratdens.statespace._known import Known
 from ratdens.statespace._spectrum import Spectrum
-from ratdens.statespace._system import System
-from ratdens.statespace.realization import Known, Realization, check_states
+from ratdens.statespace._system import Frame, System
+from ratdens.statespace.realization import Realization, check_states
+
+_MOMENT_ACCURACY = 1e-11
 
 
 def checked_summand(summand: Realization, codegree: int | None = None) -> Realization:
@@ -69,8 +72,12 @@ def summand_integral(summand: Realization) -> float:
 def summand_moment(summand: Realization, k: int) -> float:
     """E[X^k] of the normalized density, which is (-i)^k C A^k M / C M (Proposition 3.1).
 
+    That formula cancels at a high k or with widely spread poles. Where it would, the moment comes
+    from the density's poles and zeros instead.
+
     Raises:
         ValueError: If the moment does not exist: k must be at most the co-degree less 2.
+        AccuracyError: If the matrices fix neither the moment nor the density.
     """
     if not (isinstance(k, Integral) and k >= 0):
         raise ValueError(f"k must be a whole number, at least 0; got {k!r}")
@@ -78,7 +85,33 @@ def summand_moment(summand: Realization, k: int) -> float:
     codegree = summand._known.density_codegree or 0
     if k > codegree - 2:
         raise ValueError(f"moment {k} does not exist: the density has co-degree {codegree}")
-    column = summand.B
-    for _ in range(k):
-        column = -1j * summand.A @ column
-    return float((summand.C @ column).item().real / (summand.C @ summand.B).item().real)
+    moment, noise = _moment_and_noise(summand, k)
+    # An odd moment may vanish, so it is judged by the even one below it.
+    size = abs(moment)
+    if k == 1:
+        size = max(size, np.abs(summand.poles().real).min())
+    elif k % 2:
+        even, its_noise = _moment_and_noise(summand, k - 1)
+        size = max(size, max(even - its_noise, 0.0) ** (k / (k - 1)))
+    if noise <= _MOMENT_ACCURACY * size:
+        return moment
+    from ratdens.density import RationalDensity
+
+    return RationalDensity.from_summand(summand).moment(k)
+
+
+def _moment_and_noise(summand: Realization, k: int) -> tuple[float, float]:
+    """Proposition 3.1, and how far errors in the last digits of the matrices could move it."""
+    frame = Frame.of(summand._system)
+    (A, M, C, _), rounding = frame.system, frame.rounding(exact_poles=True)
+    A = -1j * (frame.scale * A + frame.centre * np.eye(len(A)))
+    columns, rows = [M], [C]
+    with np.errstate(all="ignore"):
+        for _ in range(k):
+            columns.append(A @ columns[-1])
+            rows.append(rows[-1] @ A)
+        noise = rounding.C @ np.abs(columns[k]) + np.abs(rows[k]) @ rounding.B
+        for j in range(k):
+            noise += frame.scale * np.abs(rows[j]) @ rounding.A @ np.abs(columns[k - 1 - j])
+        mass = (C @ M).item().real
+        return (C @ columns[k]).item().real / mass, noise.item() / mass

@@ -123,6 +123,31 @@ def test_hidden_states_even_unstable_ones(random_case, bare, kind, hidden, seed)
     case.check(q.pdf)
 
 
+@pytest.mark.parametrize("df", [3, 9, 51])
+def test_a_summands_real_part_does_not_cancel_in_the_tails(df):
+    p, expected = student_t(df, 1, 2), stats.t(df, 1, 2).pdf(X)
+    z = p.summand
+    assert_allclose(2 * z(1j * X).real, expected, rtol=1e-10)
+    assert_allclose((z.adjoint() + z)(1j * X), expected, rtol=1e-10)
+    assert_allclose(2 * (3 * z)(1j * X).real, 3 * expected, rtol=1e-10)
+    assert_allclose(2 * ss.factor_to_summand(3 * p.factor)(1j * X).real, 9 * expected, rtol=1e-10)
+
+
+def test_nor_does_that_of_a_kronecker_sum():
+    z = ss.convolve_summands(student_t(9).summand, student_t(7, 1).summand)
+    assert_allclose(2 * z(1j * X).real, (student_t(9) + student_t(7, 1)).pdf(X), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["factor", "spectral_density"])
+@pytest.mark.parametrize("spread", [1e1, 1e2, 1e4])
+def test_a_conversion_to_the_summand_keeps_the_tails_of_spread_poles(bare, kind, spread):
+    p = student_t(9).multiply(cauchy(0, spread)).multiply(cauchy(1, spread))
+    z = getattr(ss, f"{kind}_to_summand")(bare(2 * getattr(p, kind)))
+    mass = 4 if kind == "factor" else 2
+    assert ss.summand_integral(z) == pytest.approx(mass, rel=1e-10)
+    assert_allclose(2 * z(1j * X).real, mass * p.pdf(X), rtol=1e-9)
+
+
 def test_summands_add_up_to_a_mixture_and_factors_multiply(bare):
     p, q = student_t(5, -2), cauchy(3, 0.5)
     mixed = RationalDensity.from_summand(bare(0.3 * p.summand + 0.7 * q.summand))

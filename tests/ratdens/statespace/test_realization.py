@@ -153,6 +153,12 @@ def test_is_immutable_and_pickles():
         g.A = A
 
 
+def test_a_scalar_function_multiplies_a_matrix_function():
+    scalar, matrix = random_system(0), random_system(1, (2, 3))
+    for product in scalar * matrix, matrix * scalar:
+        assert_equals(product, lambda s: exact(scalar, s)[0, 0] * exact(matrix, s))
+
+
 def test_a_hidden_pole_does_not_stop_a_composition():
     outer = Realization(np.diag([-1.0, 0.0]), [1, 0], [1, 1])
     assert outer.compose(LAG)(1.0) == pytest.approx(1 / 1.5)
@@ -168,7 +174,8 @@ def test_a_hidden_pole_does_not_stop_a_composition():
         (lambda: Realization([[np.nan]], [1], [1]), "NaN"),
         (lambda: Realization("a", [1], [1]), "numbers"),
         (lambda: LAG + random_system(0, (2, 1)), "shapes"),
-        (lambda: LAG * random_system(0, (2, 1)), "shapes"),
+        (lambda: random_system(0, (2, 2)) * random_system(0, (3, 1)), "shapes"),
+        (lambda: Realization([[0]], [1], [1]).scale_argument(0), "0 is a pole"),
         (lambda: LAG * np.nan, "nan"),
         (lambda: LAG.compose(LAG - 1), "feedthrough .* is a pole"),
         (lambda: (LAG * LAG * LAG).compose(LAG - 1), "feedthrough .* is a pole"),

@@ -57,6 +57,22 @@ def test_moments(random_case, bare, seed):
         ss.summand_moment(z, k + 1)
 
 
+@pytest.mark.parametrize("spread", [1e2, 1e4])
+@pytest.mark.parametrize("k", [2, 8, 12])
+def test_moments_where_the_formula_cancels(bare, spread, k):
+    p = student_t(9).multiply(cauchy(0, spread)).multiply(cauchy(0, spread))
+
+    def integral(k):
+        return mpmath.quad(
+            lambda x: x**k / (x**2 + 9) ** 5 / (1 + (x / spread) ** 2) ** 2,
+            [0, 3, 100, 1e4, mpmath.inf],
+        )
+
+    with mpmath.workdps(20):
+        exact = float(integral(k) / integral(0))
+    assert ss.summand_moment(bare(p.summand), k) == pytest.approx(exact, rel=1e-9)
+
+
 @settings(max_examples=20)
 @given(seeds)
 def test_both_routes_give_the_same_singular_values_and_reduced_density(random_case, bare, seed):
@@ -100,6 +116,8 @@ def test_truncation_keeps_a_zero_on_the_axis():
     assert_allclose(result.singular_values, p.singular_values(), atol=1e-7)
     reduced = RationalDensity.from_summand(result.summand)
     assert reduced.order == 3
+    with pytest.raises(ValueError, match="below 3"):
+        ss.truncate_summand(p.summand, order=2)
     assert np.abs(reduced.pdf(X) / p.pdf(X) - 1).max() <= result.error_bound
 
 

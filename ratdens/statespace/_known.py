@@ -1,0 +1,71 @@
+"""What a realization remembers beside its matrices."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ratdens._factor import Factor
+from ratdens._types import FloatArray
+from ratdens.statespace._system import System, evaluate
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the library knows of a realization it made, and rounding would blur.
+
+    Attributes:
+        codegree: The function's own.
+        density_codegree: That of G + G*, where G is a summand.
+        role: What the function is to the density whose roots and gain `roots` holds.
+    """
+
+    codegree: int | None = None
+    density_codegree: int | None = None
+    role: str | None = None
+    roots: Factor | None = None
+
+    def of_sum(self, other: Known) -> Known:
+        own, its = self.codegree, other.codegree
+        codegree = min(own, its) if own and its and own != its else None  # equal ones may cancel
+        own, its = self.density_codegree, other.density_codegree
+        return Known(codegree, min(own, its) if own and its else None)
+
+    def of_product(self, other: Known) -> Known:
+        if self.codegree is None or other.codegree is None:
+            return Known()
+        codegree = self.codegree + other.codegree
+        if self.roots and other.roots and self.role == other.role != "summand":
+            return Known(codegree, role=self.role, roots=self.roots.times(other.roots))
+        return Known(codegree)
+
+    def of_multiple(self, number: complex) -> Known:
+        if number.imag or number.real <= 0:
+            return Known(self.codegree if number else None)
+        if not self.roots:
+            return self
+        log_ratio = math.log(number.real) * (2 if self.role == "factor" else 1)
+        return replace(self, roots=replace(self.roots, log_lead=self.roots.log_lead + log_ratio))
+
+    def recast(self, role: str, new_role: str) -> Known:
+        """The same density's roots, now behind another of its functions."""
+        if self.role == role:
+            return replace(self, role=new_role)
+        return replace(self, role=None, roots=None)
+
+    def of_sum_with_adjoint(self) -> Known:
+        """Of Z + Z*, for a summand Z."""
+        total = replace(self, codegree=self.density_codegree, density_codegree=None)
+        return total.recast("summand", "spectral density")
+
+    def real_part(self, system: System, x: FloatArray) -> FloatArray | None:
+        """Re G(ix) where that is a density's, which the plain formula cancels in the tails."""
+        if self.roots and self.role != "factor":
+            density = np.exp(self.roots.log_at(x - self.roots.centre))
+            return density / 2 if self.role == "summand" else density
+        if self.density_codegree:
+            total = system.plus(system.adjoint())
+            return evaluate(total, 1j * x, self.density_codegree).ravel().real / 2
+        return None
