@@ -9,6 +9,7 @@ import numpy as np
 
 from ratdens._factor import Factor
 from ratdens._kernels.basis import log_weights, pair_up, unit_coordinates
+from ratdens._sections import padded, steady_order
 from ratdens._types import ComplexArray, FloatArray
 
 
@@ -41,4 +42,6 @@ def faintest_first(factor: Factor) -> ComplexArray:
 def coordinates(factor: Factor) -> tuple[ComplexArray, ComplexArray]:
     """An order of the poles, and the factor's coordinates of unit length in their basis."""
     basis = faintest_first(factor)
-    return basis, unit_coordinates(basis, pair_up(factor.poles, factor.zeros), factor.zeros)
+    poles, zeros = pair_up(factor.poles, factor.zeros), padded(factor.zeros, len(basis))
+    order = steady_order(poles, zeros)
+    return basis, unit_coordinates(basis, poles[order], zeros[order])

@@ -50,17 +50,21 @@ def log_weights(poles: ComplexArray, zeros: ComplexArray) -> FloatArray:
 
 @kernel
 def unit_coordinates(basis: ComplexArray, poles: ComplexArray, zeros: ComplexArray) -> ComplexArray:
-    """The coordinates of prod (s - zeros) / prod (s - poles), scaled to unit length."""
+    """The coordinates of prod (s - zeros) / prod (s - poles), scaled to unit length.
+
+    A zero that is NaN is left out.
+    """
     gains = np.empty(basis.size)
     row = np.empty(basis.size, np.complex128)
     for i in range(basis.size):
         row[i] = gains[i] = math.sqrt(-2 * basis[i].real)
     for k in range(poles.size - 1, -1, -1):
         carry, squares = 0j, 0.0
+        has_zero = k < zeros.size and not math.isnan(zeros[k].real)
         for i in range(basis.size):
             value = (row[i] - gains[i] * carry) * reciprocal(-basis[i].conjugate() - poles[k])
             carry += gains[i] * value
-            row[i] = row[i] + (poles[k] - zeros[k]) * value if k < zeros.size else value
+            row[i] = row[i] + (poles[k] - zeros[k]) * value if has_zero else value
             squares += row[i].real ** 2 + row[i].imag ** 2
         shrink = 1 / math.sqrt(squares)
         for i in range(basis.size):

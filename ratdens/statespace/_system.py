@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from ratdens._sections import steady_order
 from ratdens._types import ComplexArray, FloatArray
 
 EPS = float(np.finfo(float).eps)
@@ -236,7 +237,9 @@ def cascade(poles: ComplexArray, zeros: ComplexArray, log_gain: complex) -> Syst
     zero_of = dict(zip(partners.tolist(), zeros, strict=True))
     plain = [k for k in range(order) if k not in zero_of]
     places = {k: (i + 1) / len(group) for group in (zero_of, plain) for i, k in enumerate(group)}
-    sequence = sorted(places, key=places.__getitem__)
+    spread = np.array(sorted(places, key=places.__getitem__), int)
+    section_zeros = np.array([zero_of.get(k, np.nan) for k in spread], complex)
+    sequence = spread[steady_order(poles[spread], section_zeros)].tolist()
     share = np.exp((log_gain.real - np.log(sizes[plain]).sum()) / max(len(plain), 1))
 
     A, B = np.diag(poles[sequence]).astype(complex), np.zeros((order, 1), complex)

@@ -162,3 +162,15 @@ def test_repr():
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("width", [0.3, 2.0, 25.0])
+def test_a_long_chain_of_sections_keeps_its_digits(width):
+    """Rings of zeros round many-fold poles, where partial products can dwarf the whole."""
+    rough = RationalDensity.from_poles_zeros([-0.1, -0.5 + 2j, -1 - 3j, -0.2 + 5j], [1j, -1, -2j])
+    smooth = student_t(51, scale=width)
+    total = rough + smooth
+    x, t = total.ppf([0.01, 0.3, 0.5, 0.9]), np.array([0.1, 1.0]) / width
+    assert_allclose(total.cf(t), rough.cf(t) * smooth.cf(t), rtol=0, atol=1e-10)
+    assert_allclose(np.abs(total.factor(1j * x)) ** 2, total.pdf(x), rtol=1e-10)
+    assert_allclose(2 * total.summand(1j * x).real, total.pdf(x), rtol=1e-10)
