@@ -16,12 +16,18 @@ from ssfilters.bayes.target import Target
 _WINDOWS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.45, 0.65, 0.88)
 
 
+def window_ends(burn: int) -> set[int]:
+    """The iterations after which the chains are retuned."""
+    return {round(share * burn) for share in _WINDOWS} - {0, burn}
+
+
 class Chain(ABC):
-    """One chain. It draws only from its own generator, so no other chain can affect it.
+    """One chain. It draws only from its own generator, so the order of threads is no matter.
 
     Attributes:
         position: The sampled parameters, on the samplers' scale.
         path: The states on the grid.
+        visited: The positions of burn-in.
     """
 
     position: FloatArray
@@ -29,7 +35,7 @@ class Chain(ABC):
 
     def __init__(self, target: Target, burn: int, generator: np.random.Generator) -> None:
         self.target, self.generator, self.burn, self.iteration = target, generator, burn, 0
-        self._window_ends = {round(share * burn) for share in _WINDOWS}
+        self.visited: list[FloatArray] = []
         self._tallies: dict[str, FloatArray] = defaultdict(lambda: np.zeros(2))
 
     @abstractmethod
@@ -37,15 +43,15 @@ class Chain(ABC):
         """Update everything once."""
 
     @abstractmethod
-    def _retune(self) -> None:
-        """Reshape the proposals, at the end of a window of burn-in."""
+    def retune(self, recent: list[FloatArray]) -> None:
+        """Reshape the proposals, given where all the chains have lately been."""
 
     def step(self) -> None:
         """One iteration."""
         self._sweep()
         self.iteration += 1
-        if self.iteration < self.burn and self.iteration in self._window_ends:
-            self._retune()
+        if self.iteration < self.burn:
+            self.visited.append(self.position)
 
     def _decide(self, move: str, log_ratio: Any, dial: Dial | None = None) -> Any:
         """Accept or reject each proposal. One with no finite ratio left the domain: reject it."""

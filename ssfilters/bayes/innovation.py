@@ -22,6 +22,9 @@ from ssfilters.bayes.guide import Guide
 from ssfilters.bayes.proposals import Dial, FittedJump, RandomWalk
 from ssfilters.bayes.target import Target
 
+# The fitted jumps do most of the work. The random walk gets a chain out of where they fit badly.
+_WALK_EVERY = 4
+
 
 class _State(NamedTuple):
     position: FloatArray
@@ -62,7 +65,6 @@ class InnovationChain(Chain):
         self._jump: FittedJump | None = None
         self._reference = _first_guess(target)
         self._skeleton_sum, self._summed = np.zeros_like(self._reference), 0
-        self._visited: list[FloatArray] = []
         self._start()
 
     def _start(self) -> None:
@@ -82,7 +84,7 @@ class InnovationChain(Chain):
                 break
         for _ in range(15):
             self._move_path()
-        self._retune()
+        self.retune([])
         white = self._state.guide.whiten(self._skeleton)
         scattered = self._transported(self._walk.propose(start, self.generator)[0], white)
         if scattered is not None and math.isfinite(scattered.log_density()):
@@ -184,17 +186,16 @@ class InnovationChain(Chain):
     def _sweep(self) -> None:
         self._move_path()
         white = self._state.guide.whiten(self._skeleton)
-        for proposer in (self._walk, self._jump or self._walk):
+        jump = self._jump or self._walk
+        for proposer in (jump if self.iteration % _WALK_EVERY else self._walk, jump):
             position, ratio = proposer.propose(self.position, self.generator)
             new = self._transported(position, white)
             ratio += new.log_density() - self._state.log_density() if new else -math.inf
             move = "parameters" if proposer is self._walk else "jumps"
             if self._decide(move, ratio, proposer.dial) and new:
                 self._adopt(new)
-            if self.iteration < self.burn:
-                self._visited.append(self.position)
 
-    def _retune(self) -> None:
+    def retune(self, recent: list[FloatArray]) -> None:
         if self._summed:
             mean = self._skeleton_sum / self._summed
             self._reference = np.where(self.target.free, mean, self._reference)
@@ -208,7 +209,6 @@ class InnovationChain(Chain):
             return state.log_density() if state else -math.inf
 
         self._walk.reshape(log_density, self.position)
-        recent = np.array(self._visited[len(self._visited) // 3 :])
         if len(np.unique(recent, axis=0)) >= 10 * len(self.position):
             with contextlib.suppress(np.linalg.LinAlgError):  # then the last fit stays
-                self._jump = FittedJump(recent, self.target.prior.space.logged)
+                self._jump = FittedJump(np.array(recent), self.target.prior.space.logged)

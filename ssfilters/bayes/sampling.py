@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ratdens._types import FloatArray, Seed
 from ssfilters._resampling import check_count, fixed_seed, stream
 from ssfilters.bayes._threads import each_chain
-from ssfilters.bayes.chain import Chain
+from ssfilters.bayes.chain import Chain, window_ends
 from ssfilters.bayes.gibbs import GibbsChain
 from ssfilters.bayes.innovation import InnovationChain
 from ssfilters.bayes.posterior import SEQUENTIAL, Posterior
@@ -29,7 +29,7 @@ from ssfilters.diffusion.observations import Observations
 from ssfilters.errors import ConvergenceWarning
 
 KEPT_STATES = 100
-_ROUND_SECONDS = 0.1
+_ROUND_SECONDS = 0.25
 
 Progress = Callable[[int, int], object]
 
@@ -41,7 +41,7 @@ class _Plan(NamedTuple):
 
 
 _PLANS = {
-    "innovation": _Plan(InnovationChain, 500, 1),
+    "innovation": _Plan(InnovationChain, 300, 1),
     "single-site": _Plan(partial(GibbsChain, blocks=False), 2000, 5),
     "block": _Plan(partial(GibbsChain, blocks=True), 2000, 5),
 }
@@ -104,15 +104,24 @@ def _run_chains(
     def advance(chain: int) -> None:
         recorders[chain].run_to(done)
 
+    def retune(recent: list[FloatArray], chain: int) -> None:
+        recorders[chain].chain.retune(recent)
+
     recorders: list[_Recorder] = []
+    windows = window_ends(plan.burn)
     try:
         with each_chain(target.model, chains, jobs) as run:
             recorders = run(start)
             # The chains go in short rounds, so that all are about level when a run is stopped.
             while done < total:
-                done, clock = min(done + stride, total), perf_counter()
+                clock, before = perf_counter(), done
+                done = min(done + stride, total, *(end for end in windows if end > done))
                 run(advance)
-                stride += stride * (perf_counter() - clock < _ROUND_SECONDS * chains / 2)
+                pace = (done - before) / (perf_counter() - clock + 1e-6)
+                stride = math.ceil(pace * _ROUND_SECONDS)
+                if done in windows:
+                    recent = [at for each in recorders for at in each.chain.visited[done // 3 :]]
+                    run(partial(retune, recent))
                 report(done, total)
     except KeyboardInterrupt:
         if not (recorders and all(recorder.positions for recorder in recorders)):
@@ -217,7 +226,7 @@ def sample_posterior(
             `"single-site"` and `"block"`; or `"simulation-filter"`.
         substeps: The number m of Euler steps between two times, which adds m - 1 latent points.
         draws: How many to keep from each chain: 1,000, or 10,000 for the simulation filter.
-        burn: The iterations that tune each chain and are discarded: 500, or 2,000 for Gibbs.
+        burn: The iterations that tune each chain and are discarded: 300, or 2,000 for Gibbs.
         thin: The iterations for each draw: 1, or 5 for Gibbs.
         chains: The number of independent chains.
         inputs: The inputs at each time, if the model has any.
