@@ -14,7 +14,13 @@ from ssfilters.diffusion._kernels.calls import address_of
 from ssfilters.diffusion._kernels.expectations import SIZE, Rule
 from ssfilters.diffusion._kernels.measurement_update import Joint, measure
 from ssfilters.diffusion._kernels.mixtures import Bank
-from ssfilters.diffusion._kernels.time_update import SQUARES, Stepper, euler, runge_kutta
+from ssfilters.diffusion._kernels.time_update import (
+    SQUARES,
+    Stepper,
+    euler,
+    linear_euler,
+    runge_kutta,
+)
 from ssfilters.diffusion.method import Method, Moments
 from ssfilters.diffusion.model import FUNCTIONS, DiffusionModel
 from ssfilters.diffusion.nodes import Nodes
@@ -55,12 +61,16 @@ class MomentFilter(Method):
             raise ValueError("a discrete-time model has nothing to integrate; leave out integrator")
         return self.integrator == "rk4"
 
-    def _updates(self, model: DiffusionModel, rule: Rule) -> tuple[int, int, Rule, Stepper, Joint]:
+    def _updates(
+        self, model: DiffusionModel, rule: Rule, with_flow: bool = False
+    ) -> tuple[int, int, Rule, Stepper, Joint]:
         """The addresses of the time and measurement updates, and what those work with."""
         n, keep = len(model.states), float(not model.discrete)
         rooms = np.zeros((3, n)), np.zeros(n * n), np.zeros((SQUARES, n, n))
         stepper, (update, joint) = Stepper(keep, *rooms), measurement_update(model, rule)
-        scheme = runge_kutta if self._runge_kutta(model) else euler
+        varies = rule.functions[expectations.DIFFUSION_COV, expectations.VARIES]
+        linear = len(rule.products) == n + 1 and not varies and not with_flow
+        scheme = runge_kutta if self._runge_kutta(model) else linear_euler if linear else euler
         vector, matrix = np.empty(0), np.empty((0, 0))
         advance = address_of(scheme, rule, stepper, vector, matrix, 0.0, 0.0, 0, vector, matrix)
         return advance, update, rule, stepper, joint

@@ -57,7 +57,8 @@ class GaussianFilter(MomentFilter):
             bank = new_bank(model, np.ones(1), mean[None], cov)
         if flows is None:
             flows = np.empty((len(data), 0, 0))
-        updates, anchor = self._updates(model, rule), rule.params[len(model.params) :]
+        updates = self._updates(model, rule, with_flow=flows.size > 0)
+        anchor = rule.params[len(model.params) :]
         ending = filter_bank(*updates, bank, *kernel_data(data), out, flows, anchor)
         self._check(ending, model, data, out)
         return Run(out)

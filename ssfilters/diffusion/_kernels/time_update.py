@@ -1,7 +1,7 @@
 """Time steps of a Gaussian law's mean and covariance.
 
-`euler` and `runge_kutta` are called by address. Each takes `count` steps from `start`, and returns
-how it ended and when. Unless it is empty, `flow` is multiplied by each step's regression of the
+The schemes are called by address. Each takes `count` steps from `start`, and returns how it ended
+and when. Unless it is empty, `flow` is multiplied by each step's regression of the
 new state on the old, which the smoother needs.
 """
 
@@ -9,13 +9,16 @@ import math
 from typing import NamedTuple
 
 from ratdens._types import FloatArray
-from ssfilters.diffusion._kernels.calls import inner_kernel, short_loops
+from ssfilters.diffusion._kernels.calls import evaluate, inner_kernel, short_loops
 from ssfilters.diffusion._kernels.expectations import (
+    ADDRESS,
     DIFFUSION_COV,
     DRIFT,
     FINE,
+    FIRST_TERM,
     INDEFINITE,
     NOT_FINITE,
+    TERM_END,
     Rule,
     deviate,
     drift_variance,
@@ -116,6 +119,51 @@ def euler(
             mean[i] = stepper.keep * mean[i] + dt * drift[i]
             for j in range(i + 1):
                 cov[i, j] = cov[j, i] = cov[i, j] + dt * noise[i * n + j]
+            size += abs(mean[i]) + abs(cov[i, i])
+        if not size < math.inf:
+            return NOT_FINITE, t + dt
+    return FINE, 0.0
+
+
+def linear_euler(
+    rule: Rule,
+    stepper: Stepper,
+    mean: FloatArray,
+    cov: FloatArray,
+    start: float,
+    dt: float,
+    count: int,
+    inputs: FloatArray,
+    flow: FloatArray,
+) -> tuple[int, float]:
+    """`euler` for a first-order series and no `flow`: A cov A' + g g' dt, with a sparse A."""
+    short_loops()
+    drift, spread = rule.functions[DRIFT], rule.functions[DIFFUSION_COV]
+    n, keep, noise, values, half = len(mean), stepper.keep, stepper.noise, rule.values, rule.table
+    terms = rule.terms[drift[FIRST_TERM] : drift[TERM_END]]
+    for step in range(count):
+        t = start + step * dt
+        evaluate(spread[ADDRESS], 1, mean, t, rule.params, inputs, noise)
+        evaluate(drift[ADDRESS], 1, mean, t, rule.params, inputs, values)
+        for i in range(n):
+            for j in range(n):
+                half[i, j] = keep * cov[i, j]
+        for term in range(len(terms)):
+            i, k, slope = terms[term, 0], terms[term, 1], dt * values[n + term]
+            for j in range(n):
+                half[i, j] += slope * cov[k, j]
+        for i in range(n):
+            for j in range(i + 1):
+                cov[i, j] = keep * half[j, i] + dt * noise[i * n + j]
+        for term in range(len(terms)):
+            i, k, slope = terms[term, 0], terms[term, 1], dt * values[n + term]
+            for j in range(i + 1):
+                cov[i, j] += slope * half[j, k]
+        size = 0.0
+        for i in range(n):
+            mean[i] = keep * mean[i] + dt * values[i]
+            for j in range(i):
+                cov[j, i] = cov[i, j]
             size += abs(mean[i]) + abs(cov[i, i])
         if not size < math.inf:
             return NOT_FINITE, t + dt
