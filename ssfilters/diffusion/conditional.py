@@ -83,7 +83,10 @@ class _ConditionalFilter(MomentFilter):
             remainders=np.zeros_like(bank.means),
             covs=np.zeros_like(bank.covs),
             sample=np.zeros((n + 2, n)),
+            root=np.zeros((n, n)),
             place=np.zeros(size),
+            shares=np.zeros((size, 4)),
+            firsts=np.zeros(size, dtype=np.int64),
         )
         frames, squares = np.zeros((7, size + 1, size)), np.zeros((3, both, both))
         frames[0] = np.vstack([np.tril(columns[given]), mean[given]])

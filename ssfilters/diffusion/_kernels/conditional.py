@@ -20,7 +20,7 @@ from ssfilters.diffusion._kernels.relocation import Grid, record, relocate
 from ssfilters.diffusion._kernels.time_update import Stepper
 from ssfilters.diffusion.method import Moments
 
-_MOST_ZOOMS = 20
+_MOST_ZOOMS = 100
 _START = cast(int, np.int64(0))  # not a literal, for which `whiten` would be compiled again
 
 
@@ -205,10 +205,14 @@ def _log_prior_weight(grid: Grid, bank: Bank, room: Room, c: int) -> float:
 
 @inner_kernel
 def _posterior_frame(grid: Grid, weights: FloatArray, room: Room) -> bool:
-    """Fill in `room.found`, and tell whether the nodes resolve it. If not, it is widened."""
+    """Fill in `room.found`, and tell whether the nodes resolve it.
+
+    If not, it is where to look next: widened, and not narrowed at all while the weight lies at the
+    edge, since shrinking steps could stop short of the posterior.
+    """
     size, nodes, found, cov = len(grid.states), grid.nodes, room.found, room.joint
     gap = grid.axis[len(grid.axis) // 2] - grid.axis[len(grid.axis) // 2 - 1]
-    least, resolved = min(0.2 * gap * gap, 0.4), True
+    least, resolved, outside = min(0.2 * gap * gap, 0.4), True, False
     for i in range(size):
         found[size, i] = 0.0
         for c in range(len(weights)):
@@ -220,10 +224,14 @@ def _posterior_frame(grid: Grid, weights: FloatArray, room: Room) -> bool:
     cholesky(cov, found, size)
     for i in range(size):
         resolved &= found[i, i] * found[i, i] >= least
+        outside |= abs(found[size, i]) > 0.5 * grid.axis[-1]
         cov[i, i] += least
-    if not resolved:
+    for i in range(size if outside else 0):
+        for j in range(size):
+            found[i, j] = 1.0 if i == j else 0.0
+    if not resolved and not outside:
         cholesky(cov, found, size)
-    return resolved
+    return resolved and not outside
 
 
 @inner_kernel

@@ -1,18 +1,21 @@
 """How the conditional moments follow the nodes when the conditioning states' law changes.
 
 The moments are known at the old nodes only. As a function of the standardized conditioning states,
-the mean is taken to be its linear trend plus a remainder. That remainder and the covariance are
-interpolated linearly between nodes, and held constant beyond the last. The rule is exact for a
-jointly Gaussian law, and its weights are never negative, so covariances stay semidefinite.
+the mean is taken to be its linear trend plus a remainder. That remainder and the covariance
+follow a blend of the two parabolas through the nearest nodes, and the last parabola beyond them.
+The rule is exact for a jointly Gaussian law and for a variance that is a volatility squared. Where
+it would give an indefinite covariance, straight lines take its place, level beyond the last node.
 """
 
 import math
 from typing import NamedTuple
 
 from ratdens._types import FloatArray, IntArray
-from ssfilters.diffusion._kernels.calls import inner_kernel
-from ssfilters.diffusion._kernels.linalg import PIVOT_FLOOR
+from ssfilters.diffusion._kernels.calls import inner_kernel, short_loops
+from ssfilters.diffusion._kernels.linalg import PIVOT_FLOOR, cholesky
 from ssfilters.diffusion._kernels.mixtures import Bank
+
+_ROUNDING = 1e-12
 
 
 class Grid(NamedTuple):
@@ -28,7 +31,10 @@ class Grid(NamedTuple):
         remainders: The mean at each node, less the trend.
         covs: The covariance at each node.
         sample: Room for a covariance, then a mean, then the diagonal of a covariance.
+        root: Room for a covariance's factor.
         place: Room for a point.
+        shares: Room for the weights of four nodes along each axis.
+        firsts: Room for the position of the first of each four.
     """
 
     states: IntArray
@@ -40,7 +46,10 @@ class Grid(NamedTuple):
     remainders: FloatArray
     covs: FloatArray
     sample: FloatArray
+    root: FloatArray
     place: FloatArray
+    shares: FloatArray
+    firsts: IntArray
 
 
 @inner_kernel
@@ -65,26 +74,58 @@ def record(grid: Grid, bank: Bank) -> None:
 
 
 @inner_kernel
-def _neighbour(grid: Grid, corner: int) -> tuple[int, float]:
-    """One of the nodes around `grid.place`, and its weight in the interpolation."""
-    size, axis, place = len(grid.place), grid.axis, grid.place
-    if grid.star:
-        reach = 0.0
-        for k in range(size):
-            reach += abs(place[k])
-        if corner == size:
-            return 0, max(1 - reach / axis[2], 0.0)
-        node = 1 + corner + (size if place[corner] < 0 else 0)
-        return node, abs(place[corner]) / max(reach, axis[2])
-    node, weight = 0, 1.0
-    for k in range(size - 1, -1, -1):
-        left = 0
-        while left < len(axis) - 2 and axis[left + 1] < place[k]:
-            left += 1
-        share = min(max((place[k] - axis[left]) / (axis[left + 1] - axis[left]), 0.0), 1.0)
-        right = (corner >> k) & 1
-        node, weight = node * len(axis) + left + right, weight * (share if right else 1 - share)
-    return node, weight
+def _shares(axis: FloatArray, x: float, curved: bool, out: FloatArray) -> int:
+    """The weights at `x` of four nodes in a row, and the first's position, which may be -1."""
+    short_loops()
+    left, last = 0, len(axis) - 2
+    while left < last and axis[left + 1] < x:
+        left += 1
+    share = min(max((x - axis[left]) / (axis[left + 1] - axis[left]), 0.0), 1.0)
+    out[0] = out[1] = out[2] = out[3] = 0.0
+    if not curved:
+        out[1], out[2] = 1 - share, share
+        return left - 1
+    share = 1.0 if left == 0 else 0.0 if left == last else share
+    for side in range(2):
+        first, blend = left - 1 + side, share if side else 1 - share
+        for a in range(3 if blend else 0):
+            weight = blend
+            for b in range(3):
+                if b != a:
+                    weight *= (x - axis[first + b]) / (axis[first + a] - axis[first + b])
+            out[side + a] += weight
+    return left - 1
+
+
+@inner_kernel
+def _interpolate(grid: Grid, curved: bool) -> None:
+    """Put the covariance and the mean's remainder at `grid.place` in `grid.sample`."""
+    short_loops()
+    n, size, sample, shares = grid.sample.shape[1], len(grid.place), grid.sample, grid.shares
+    reach = 0.0  # straight lines on a star have no negative weight inside its hull only
+    for k in range(size if grid.star and not curved else 0):
+        reach += abs(grid.place[k]) / grid.axis[2]
+    for k in range(size):
+        grid.firsts[k] = _shares(grid.axis, grid.place[k] / max(reach, 1.0), curved, shares[k])
+    for i in range(n + 1):
+        for j in range(n):
+            sample[i, j] = 0.0
+    rest = 1.0
+    for corner in range(2 * size + 1 if grid.star else 1 << 2 * size):
+        node, weight = 0, rest
+        if not grid.star:
+            for k in range(size - 1, -1, -1):
+                digit = (corner >> 2 * k) & 3
+                node = node * len(grid.axis) + grid.firsts[k] + digit
+                weight *= shares[k, digit]
+        elif corner < 2 * size:
+            k, end = (corner, 2) if corner < size else (corner - size, 0)
+            node, weight = corner + 1, shares[k, end - grid.firsts[k]]
+            rest -= weight
+        for i in range(n if weight else 0):
+            sample[n, i] += weight * grid.remainders[node, i]
+            for j in range(n):
+                sample[i, j] += weight * grid.covs[node, i, j]
 
 
 @inner_kernel
@@ -92,16 +133,10 @@ def _sample(grid: Grid, target: FloatArray, root: FloatArray) -> None:
     """The recorded Gaussian at `grid.place`, given that the conditioning states equal `target`."""
     n, size, cov = grid.sample.shape[1], len(grid.place), grid.sample
     mean, before = cov[n], cov[n + 1]
-    for i in range(n):
-        mean[i] = 0.0
-        for j in range(n):
-            cov[i, j] = 0.0
-    for corner in range(size + 1 if grid.star else 1 << size):
-        node, weight = _neighbour(grid, corner)
-        for i in range(n):
-            mean[i] += weight * grid.remainders[node, i]
-            for j in range(n):
-                cov[i, j] += weight * grid.covs[node, i, j]
+    for attempt in range(2):
+        _interpolate(grid, attempt == 0)
+        if cholesky(cov, grid.root, n) <= _ROUNDING:
+            break
     for k in range(size):
         mean[grid.states[k]] = 0.0  # a bend in their own motion carries the nodes along
     for i in range(n):
@@ -159,7 +194,7 @@ def relocate(
             length = 0.0
             for k in range(size):
                 length += blur[k, column] * blur[k, column]
-            # Rare jumps to the next node, as frequent short ones would overstate the curvature.
+            # Rare jumps to the next node: short ones would magnify the kinks of straight lines.
             weight = 0.5 * min(length / (gap * gap), 1 / size) if length > 1e-13 else 0.0
             reach = (1 - 2 * (point % 2)) / math.sqrt(2 * weight)
         if weight <= 0:
