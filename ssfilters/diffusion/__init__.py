@@ -10,6 +10,7 @@ from ssfilters.diffusion.examples import (
 from ssfilters.diffusion.facade import Diffusion
 from ssfilters.diffusion.gaussian import EKF, GHF, GSF, HNF, LLF, SMKF, SNF, UKF
 from ssfilters.diffusion.hermite import GGHF
+from ssfilters.diffusion.particle import ParticleFilter
 from ssfilters.diffusion.results import DiffusionResult
 from ssfilters.diffusion.simulation import Simulation
 
@@ -27,6 +28,7 @@ __all__ = [
     "UKF",
     "Diffusion",
     "DiffusionResult",
+    "ParticleFilter",
     "Simulation",
     "ginzburg_landau",
     "lorenz",
