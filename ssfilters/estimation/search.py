@@ -162,6 +162,15 @@ def _is_definite(information: FloatArray) -> bool:
     return bool((np.linalg.eigvalsh(correlation) > 1e-6).all())
 
 
+def _stays_level(surface: Surface, point: FloatArray, step: FloatArray, value: float) -> bool:
+    """Whether two such steps lose nothing. A rise and then a fall is a peak not yet reached."""
+    near = surface.value(point + step)
+    if not near > value - _FLAT:
+        return False
+    far = surface.value(point + 2 * step)
+    return far == -math.inf or far > near - _FLAT
+
+
 def _bounds_reached(
     surface: Surface, point: FloatArray, value: float, information: FloatArray
 ) -> dict[str, float]:
@@ -173,7 +182,7 @@ def _bounds_reached(
         ends = {-3.0: domain.lower, 3.0: domain.upper}
         if math.isinf(domain.lower) and math.isinf(domain.upper):
             continue
-        level = [step for step in ends if surface.value(point + step * shift) > value - _FLAT]
+        level = [step for step in ends if _stays_level(surface, point, step * shift, value)]
         if len(level) == 2:  # level both ways: so deep in a corner, or of no effect at all
             free = float(point @ shift)
             level = [math.copysign(3.0, free)] if abs(free) > 6 else []

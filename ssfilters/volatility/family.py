@@ -29,6 +29,12 @@ def _unit_t(df: int) -> RationalDensity:
     return student_t(df, scale=math.sqrt((df - 2) / df) if df > 2 else 1.0)
 
 
+@lru_cache(maxsize=16)
+def _usual_shape(degree: int) -> Polynomial:
+    """`(1 + x / 2d)^d + 0.1`, as a power of `1 + x / 2d` so that nothing cancels."""
+    return Polynomial([_FLOOR, *[0] * (degree - 1), 1], domain=[-2 * degree, 0], window=[0, 1])
+
+
 @dataclass(frozen=True, repr=False)
 class VolatilityFamily:
     """The parameters of the model and the `VolatilitySpec` that they define; see `RationalSV`."""
@@ -76,8 +82,7 @@ class VolatilityFamily:
                 f"degree must be a positive even integer, got {self.degree!r}: V must be positive "
                 "everywhere, and with an odd degree it is not"
             )
-        degree = int(self.degree)
-        return Polynomial([_FLOOR, *[0] * (degree - 1), 1], domain=[-2 * degree, 0], window=[0, 1])
+        return _usual_shape(int(self.degree))
 
     @property
     def _state_noise(self) -> RationalDensity:

@@ -103,7 +103,7 @@ def forecast(model: VolatilityFamily, y: Any, horizon: int, level: float, risk: 
         "volatility": volatility,
         "lower": lower,
         "upper": upper,
-        "abs_return": volatility * model.spec.noise.mean_abs(),
+        "abs_return": volatility * model.spec.mean_abs_noise,
         "value_at_risk": _losses(run, model.mean, risk, False, first),
         "expected_shortfall": _losses(run, model.mean, risk, True, first),
     }

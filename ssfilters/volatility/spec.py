@@ -8,18 +8,51 @@ knows how the model is filtered or fitted.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyval
 
 from ratdens import RationalDensity
-from ratdens._types import FloatArray
+from ratdens._types import ComplexArray, FloatArray
 from ssfilters._autoregression import check_densities, finite_number
+
+
+def _roots(coefficients: FloatArray, polynomial: Polynomial) -> ComplexArray:
+    """The roots, as states, of these coefficients in the variable of the polynomial's window.
+
+    `Polynomial` would do this too, but with overheads that rival a whole run of the filter.
+    """
+    if len(coefficients) < 2:
+        return np.empty(0, dtype=complex)
+    companion = np.eye(len(coefficients) - 1, k=-1)
+    companion[0] = -coefficients[-2::-1] / coefficients[-1]
+    offset, slope = polynomial.mapparms()
+    return np.asarray((np.linalg.eigvals(companion) - offset) / slope, dtype=complex)
+
+
+def solve(polynomial: Polynomial, value: float) -> ComplexArray:
+    """The states, real or complex, at which the polynomial has this value."""
+    coefficients = np.array(polynomial.coef, dtype=float)
+    coefficients[0] -= value
+    return _roots(coefficients, polynomial)
 
 
 def turning_points(polynomial: Polynomial) -> FloatArray:
     """Sorted points between which the polynomial is monotone; a few may be superfluous."""
-    return np.unique(polynomial.deriv().roots().real)
+    slopes = np.trim_zeros(polynomial.coef * np.arange(len(polynomial.coef)), "b")[1:]
+    return np.unique(_roots(slopes, polynomial).real)
+
+
+@lru_cache(maxsize=256)
+def _moment(density: RationalDensity, order: int) -> float:
+    return density.moment(order)
+
+
+@lru_cache(maxsize=64)
+def _mean_abs(density: RationalDensity) -> float:
+    return density.mean_abs()
 
 
 def check_positive(polynomial: Polynomial, *, strictly: bool = True) -> None:
@@ -34,7 +67,7 @@ def check_positive(polynomial: Polynomial, *, strictly: bool = True) -> None:
         raise ValueError("V must be positive everywhere, but its leading coefficient is not")
     offset, slope = polynomial.mapparms()
     for x in turning_points(polynomial):
-        rounding = 1e-14 * Polynomial(np.abs(polynomial.coef))(abs(offset + slope * x))
+        rounding = 1e-14 * polyval(abs(offset + slope * x), np.abs(polynomial.coef))
         if polynomial(x) <= (rounding if strictly else -rounding - 1e-300):
             raise ValueError(
                 f"V must be positive everywhere, but it is {polynomial(x):.3g} at the state {x:.6g}"
@@ -63,16 +96,37 @@ class VolatilitySpec:
     def __post_init__(self) -> None:
         finite_number("a", self.a)
         check_densities(state_noise=self.state_noise, noise=self.noise, initial=self.initial)
-        object.__setattr__(self, "volatility", self.volatility.trim())
+        if not self.volatility.coef[-1]:
+            object.__setattr__(self, "volatility", self.volatility.trim())
         check_positive(self.volatility)
+
+    @cached_property
+    def first_volatility(self) -> float:
+        """E[V(X[1])]."""
+        return self.initial.expect(self.volatility)
+
+    @property
+    def mean_abs_noise(self) -> float:
+        """E|U|, which turns a volatility into an expected absolute return."""
+        return _mean_abs(self.noise)
 
     def next_volatility(self, x: FloatArray) -> FloatArray:
         """E[V(X[t+1]) | X[t] = x]; NaN where W lacks the moments."""
-        expected, derivative = np.zeros(len(x)), self.volatility
-        for k in range(self.volatility.degree() + 1):
-            expected += derivative(self.a * x) * (self.state_noise.moment(k) / math.factorial(k))
-            derivative = derivative.deriv()
-        return expected
+        if self.state_noise.codegree <= self.volatility.degree() + 1:
+            return np.full(len(x), np.nan)
+        offset, slope = self.volatility.mapparms()
+        return np.asarray(polyval(offset + slope * self.a * x, self._averaged))
+
+    @cached_property
+    def _averaged(self) -> FloatArray:
+        """The coefficients of E[V(x + W)], in the variable of V's window."""
+        v, slope = self.volatility.coef, self.volatility.mapparms()[1]
+        moments = [slope**k * _moment(self.state_noise, k) for k in range(len(v))]
+        terms = [
+            [v[j] * math.comb(j, k) * moments[j - k] for j in range(k, len(v))]
+            for k in range(len(v))
+        ]
+        return np.array([sum(row) for row in terms])
 
     def has_mean_volatility(self, y: FloatArray) -> np.ndarray:
         """Whether E[V(X[t]) | y before t] is finite, for each t up to one past the end.

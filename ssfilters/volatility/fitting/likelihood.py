@@ -20,7 +20,7 @@ from ssfilters.volatility.quadrature.grid import Grid, first_grid
 
 _SEARCH_TOL = 1e-4
 _SEARCH_NODES = 1000
-_NEGATIVE_MASS = 0.2
+_NEGATIVE_MASS = 0.02
 # A grid is kept while sigma and the state's spread stay within this factor of its own.
 _VALID_FACTOR = 1.4
 
@@ -53,7 +53,8 @@ class GridLikelihood:
         self._template, self._y = template, y
         self._grid: Grid | None = None
         self._anchor = np.full(2, np.inf)
-        self._spacing = math.inf  # the closest that these returns have been found to need
+        self._step = math.inf  # the finest `Grid.step` that these returns have been found to need
+        self._heights: set[float] = set()  # those found on the present grid
 
     def model(self, params: Mapping[str, float]) -> VolatilityFamily:
         """The template at these parameters."""
@@ -66,6 +67,11 @@ class GridLikelihood:
     def use(self, grid: Grid, params: Mapping[str, float]) -> None:
         """Keep to this grid near these parameters."""
         self._grid, self._anchor = grid, self._place(params)
+        self._heights = set()
+
+    def is_current(self, height: float) -> bool:
+        """Whether this value was found on the grid now in use."""
+        return height in self._heights
 
     def _run(self, params: Mapping[str, float], keep: bool) -> tuple[VolatilityFamily, Chain]:
         try:
@@ -77,17 +83,18 @@ class GridLikelihood:
             _VALID_FACTOR
         ):
             grid = first_grid(model.spec, y, _SEARCH_TOL)
-            grid = replace(grid, spacing=min(grid.spacing, 1.3 * self._spacing))
+            grid = replace(grid, spacing=min(grid.spacing, 1.3 * self._step * grid.knee))
         while grid is self._grid or grid.size <= _SEARCH_NODES:
             with suppress(FilterError):
                 chain = Chain(model.spec, y, grid, keep=keep)
                 if chain.negative_mass < _NEGATIVE_MASS:
                     if grid is not self._grid:
                         self.use(grid, params)
+                    self._heights.add(chain.loglik)
                     return model, chain
             grid = replace(grid, spacing=grid.spacing / 1.3).further(1.1, 1.1)
-            self._spacing = grid.spacing
-        self._spacing = math.inf
+            self._step = grid.step
+        self._step = math.inf
         raise FilterError(f"the likelihood of {model} needs more than {_SEARCH_NODES} nodes")
 
     def value(self, params: Mapping[str, float]) -> float:

@@ -12,6 +12,7 @@ keeps the least volatility above the noise of rounding, and says so if it ends t
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from statistics import NormalDist
 
 import numpy as np
@@ -35,10 +36,17 @@ _SWINGS = (0.6, 1.5)
 _RIVAL_GAP = 6.0
 # At this multiple of the scan's largest sigma, only the top power in V still matters.
 _SIGMA_RANGE = 6.0
+# This multiple stands for sigma = 0, which is not a model.
+_NO_SIGMA = 1e-4
 _LARGEST_A = 1 - 1e-6
 _ROUNDS = 4
 # A search grid this close to the verified log-likelihood has its maximum in the right place.
 _AGREEMENT = 1e-3
+_CONSTANT = (
+    "The returns show no change in volatility: sigma ran to the boundary of its range (0), and a, "
+    "which then has no effect, was set to 0. Neither has a standard error. The series may be too "
+    "short, or its tails lighter than the noise's: try a larger noise_df."
+)
 _NORMAL_SCORES = np.array([NormalDist().inv_cdf((k + 0.5) / 9) for k in range(9)])
 
 
@@ -88,37 +96,58 @@ class _Search:
         shape = template._shape()
         least_psi = max(_rounding_noise(raw) / shape(turning_points(shape)).min(), 1e-100)
         self._starts = _scan(self._likelihood, names, least_psi)
-        largest_sigma = _SIGMA_RANGE * max(start["sigma"] for _, start in self._starts)
+        self._usual_sigma = max(start["sigma"] for _, start in self._starts)
         self._limits = [
             (DOMAINS["a"].to_free(-_LARGEST_A), DOMAINS["a"].to_free(_LARGEST_A)),
-            (-math.inf, math.log(largest_sigma)),
+            (-math.inf, math.log(_SIGMA_RANGE * self._usual_sigma)),
             (math.log(least_psi), math.inf),
             (-math.inf, math.inf),
         ][: len(names)]
 
     def _climb(self, start: Mapping[str, float]) -> tuple[FloatArray, float]:
+        """Climb; and again if the grid changed, since heights on two grids do not compare."""
         point = self._surface.to_free(start)
-        return climb(self._surface, point, max_iterations=60, flatness=0.02, limits=self._limits)
+        for _ in range(_ROUNDS):
+            point, value = climb(
+                self._surface, point, max_iterations=60, flatness=0.02, limits=self._limits
+            )
+            if self._likelihood.is_current(value):
+                break
+        return point, value
 
     def _limit_note(self, name: str) -> str:
         if name == "psi":
             return (
-                f"The {self._zeros:,} returns of exactly zero make the likelihood rise without "
-                "limit as psi shrinks. So psi was held at the boundary where the least volatility "
-                "equals the noise of rounding, and has no standard error; the other estimates "
-                "depend on that choice. If the zeros are stale quotes, set them to NaN."
+                "psi ran down to the boundary where the least volatility equals the rounding "
+                f"error that the {self._zeros:,} returns of exactly zero imply, so it has no "
+                "standard error. A pegged rate, or stale or coarse quotes, have this effect. The "
+                "parameters and long forecasts then reflect those stretches: to avoid that, fit "
+                "without them, or on returns over a longer interval."
             )
         end = "infinity" if name == "sigma" else "1 in size"
         return f"{name} ran toward the boundary of its range ({end}), so it has no standard error."
 
-    def _settle(self, point: FloatArray) -> Maximum:
+    def _is_constant(self, params: Mapping[str, float], height: float) -> bool:
+        """Whether a constant volatility explains the returns as well as `height`."""
+        model = self._likelihood.model(params)
+        scale, seen = model.spec.volatility(0.0), self._y[~np.isnan(self._y)] - model.mean
+        constant = model.spec.noise.logpdf(seen / scale).sum() - len(seen) * math.log(scale)
+        return bool(constant > height - _AGREEMENT)
+
+    def _settle(self, point: FloatArray, height: float) -> Maximum:
         """Settle the parameters that are not held at a limit."""
         params = self._surface.params(point)
         free = np.array(
             [low < x < high for x, (low, high) in zip(point, self._limits, strict=True)]
         )
-        names = [name for name, is_free in zip(params, free, strict=True) if is_free]
-        held = tuple(name for name in params if name not in names)
+        notes = [self._limit_note(name) for name in compress(params, ~free)]
+        if self._is_constant(params, height):
+            params |= {"a": 0.0, "sigma": _NO_SIGMA * self._usual_sigma}
+            free[:2], notes = False, [_CONSTANT, *([] if free[2] else [self._limit_note("psi")])]
+        names, held = list(compress(params, free)), tuple(compress(params, ~free))
+        if not names:
+            nothing = np.full((len(point), len(point)), np.nan)
+            return Maximum(params, self._likelihood.value(params), nothing, True, held, (*notes,))
 
         def partial_loglik(some: dict[str, float]) -> tuple[float, FloatArray]:
             value, slopes = self._likelihood(params | some)
@@ -133,7 +162,7 @@ class _Search:
             params=params | found.params,
             covariance=covariance,
             at_boundary=found.at_boundary + held,
-            notes=found.notes + tuple(map(self._limit_note, held)),
+            notes=(*found.notes, *notes),
         )
 
     def run(self) -> Maximum:
@@ -145,13 +174,13 @@ class _Search:
             if value > best - _RIVAL_GAP:
                 point, best = max((point, best), self._climb(start), key=lambda end: end[1])
         for _ in range(_ROUNDS):
-            found = self._settle(point)
+            found = self._settle(point, best)
             model = self._likelihood.model(found.params)
             run = verify(model.spec, self._y - model.mean, DEFAULT_TOL)
             if abs(run.fine.loglik - found.loglik) < _AGREEMENT:
                 return replace(found, loglik=run.fine.loglik)
             self._likelihood.use(run.coarse.grid, found.params)
-            point, _ = self._climb(found.params)
+            point, best = self._climb(found.params)
         note = "The search did not converge: its grids kept disagreeing about the maximum."
         return replace(found, loglik=run.fine.loglik, converged=False, notes=(note, *found.notes))
 

@@ -46,18 +46,19 @@ class Chain:
         self.transition = grid.masses(spec.state_noise, spec.a * grid.nodes)
         self.start: FloatArray = grid.masses(spec.initial, np.zeros(1))[0]
         masses, summary = self._run(keep)
-        self.likelihoods = summary[:, 0].copy()
-        self._means, self._end_masses = summary[:, 1:3], summary[:, 3:5]
-        self.negative_mass = float(summary[:, 5].max())
+        self.likelihoods: FloatArray = summary[0]
+        self._now, self._ahead, self._end_masses = summary[1], summary[2], summary[3:5]
+        self.negative_mass = float(summary[5].max())
         if keep:
             self.filtered = masses
 
     def _run(self, keep: bool) -> tuple[FloatArray, FloatArray]:
-        masses = np.empty((len(self.y) if keep else 1, self.grid.size))
-        summary = np.empty((len(self.y), 6))
+        masses = np.empty((len(self.y) if keep else 0, self.grid.size))
+        summary = np.empty((6, len(self.y)))
         ahead, noise = self.spec.next_volatility(self.grid.nodes), shape_of(self.spec.noise)
+        arrivals = np.ascontiguousarray(self.transition.T)
         failed = kernels.forward(
-            self.transition, self.start, self.scales, ahead, noise, self.y, masses, summary
+            arrivals, self.start, self.scales, ahead, noise, self.y, masses, summary
         )
         if failed >= 0:
             raise FilterError(
@@ -93,24 +94,24 @@ class Chain:
     @cached_property
     def expected_volatility(self) -> FloatArray:
         """The mean volatility at each t, given the returns before t."""
-        first = self.spec.initial.expect(self.spec.volatility)
-        return np.where(self._has_mean, np.append(first, self._means[:-1, 1]), np.inf)
+        first = self.spec.first_volatility
+        return np.where(self._has_mean, np.append(first, self._ahead[:-1]), np.inf)
 
     @cached_property
     def volatility(self) -> FloatArray:
         """The mean volatility at each t, given the returns up to and including t."""
-        return np.where(np.isnan(self.y), self.expected_volatility, self._means[:, 0])
+        return np.where(np.isnan(self.y), self.expected_volatility, self._now)
 
     def beyond(self) -> FloatArray:
         """An estimate of the largest share of a mass or a mean that lies past each end."""
-        shares = 1 + self.scales[[0, -1]] / np.abs(self.volatility[:, None])
-        return np.asarray(np.abs(self._end_masses * shares).max(axis=0) / self.grid.step)
+        shares = 1 + self.scales[[0, -1], None] / np.abs(self.volatility)
+        return np.asarray(np.abs(self._end_masses * shares).max(axis=1) / self.grid.step)
 
     def differentiate(self) -> tuple[FloatArray, FloatArray, float]:
         """The log-likelihood's derivatives: by predicted mass, by log scale, by a shift of y."""
         influence, by_log_scale = np.empty_like(self.filtered), np.zeros(self.grid.size)
         by_shift = kernels.backward(
-            np.ascontiguousarray(self.transition.T),
+            self.transition,
             self.scales,
             shape_of(self.spec.noise),
             self.y,
@@ -206,7 +207,7 @@ def verify(spec: VolatilitySpec, y: FloatArray, tol: float) -> Verified:
             further = grid.further(*factors.tolist())
             grid, previous = (further if further.size > grid.size else grid.finer(1.5)), None
             continue
-        factor = 1.25
+        factor = 1.18
         if previous is not None:
             gaps = _disagreement(previous, chain)
             if gaps.max() <= tol:

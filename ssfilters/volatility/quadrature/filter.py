@@ -45,7 +45,7 @@ def run_quadrature(
         level=level,
         loglik_steps=np.log(chain.likelihoods),
         volatility=chain.volatility,
-        forecast=chain.expected_volatility * spec.noise.mean_abs(),
+        forecast=chain.expected_volatility * spec.mean_abs_noise,
         band=partial(_confirmed_band, run, level),
         predicted=GridDensities(chain.grid, len(y), partial(_predicted_masses, chain)),
         filtered=GridDensities(chain.grid, len(y), partial(_filtered_masses, chain)),

@@ -14,7 +14,6 @@ import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -22,12 +21,12 @@ from numpy.polynomial import legendre, polynomial
 from ratdens import RationalDensity
 from ratdens._types import FloatArray
 from ssfilters.volatility.quadrature.kernels import Layout, Shape, Stencil, deposit
-
-if TYPE_CHECKING:
-    from ssfilters.volatility.spec import VolatilitySpec
+from ssfilters.volatility.spec import VolatilitySpec, solve
 
 SPAN = 16
 _GAUSS_POINTS = 8
+# The nodes around a density's poles, between which it is integrated and not merely sampled.
+_WINDOW = np.array([[-SPAN], [SPAN + 2]])
 # Beyond this many widths from the centre, a float no longer tells where in a cell a peak lies.
 _FARTHEST = 1e14
 
@@ -61,6 +60,7 @@ def shape_of(density: RationalDensity) -> Shape:
     return Shape(np.array(rows), unit, gain)
 
 
+@lru_cache(maxsize=32)
 def _centre_and_width(density: RationalDensity) -> tuple[float, float]:
     """A cheap location and spread; for Student's t, its centre and about its scale."""
     rows, unit, _ = shape_of(density)
@@ -126,7 +126,7 @@ class Grid:
         shape = shape_of(density)
         places = shape.rows[shape.rows[:, 2] > 0, 0] * shape.unit
         ends = self.position(shifts + np.array([[places.min()], [places.max()]]))
-        windows = np.clip(ends + np.array([[-SPAN], [SPAN + 2]]), 0, self.size).astype(np.int64)
+        windows = (ends + _WINDOW).clip(0, self.size).astype(np.int64)
         stride = min(0.7, 1.6 / math.sqrt(density.order))
         out = np.empty((len(shifts), self.size))
         deposit(shape, derivative, shifts, windows, self._layout, stencil(), stride, out)
@@ -154,18 +154,18 @@ def first_grid(spec: VolatilitySpec, y: FloatArray, tol: float) -> Grid:
     spread = width * math.sqrt(min(memory, len(y) + 1))
 
     # The likelihood changes over the distance from the real line to the roots of V.
-    roots = spec.volatility.roots()
+    roots = solve(spec.volatility, 0.0)
     detail = float(np.abs(roots.imag).min(initial=math.inf))
     filtered_width = min(spread, 0.5 * math.sqrt(width * detail), 0.4 * detail)
     fineness = min(2.0, (tol / 1e-6) ** 0.08)
-    spacing = 0.55 * filtered_width * fineness
+    spacing = 0.52 * filtered_width * fineness
 
-    sizes = np.abs(y[~np.isnan(y)]) / _centre_and_width(spec.noise)[1]
-    large, largest = np.quantile(sizes, [0.95, 1.0]) if len(sizes) else (0.0, 0.0)
+    sizes = np.sort(np.abs(y[~np.isnan(y)])) / _centre_and_width(spec.noise)[1]
+    large, largest = sizes[[int(0.95 * len(sizes)), -1]] if len(sizes) else (0.0, 0.0)
 
     def explaining(size: float) -> FloatArray:
         """The roots of V and the states where it has this size, from the centre."""
-        return np.concatenate([roots, (spec.volatility - size).roots()]).real - centre
+        return np.concatenate([roots, solve(spec.volatility, size)]).real - centre
 
     # A state that wanders widely is confined by the returns more than by its own law.
     confined = 0.6 * float(np.abs(explaining(large)).max(initial=0.0))
@@ -175,8 +175,7 @@ def first_grid(spec: VolatilitySpec, y: FloatArray, tol: float) -> Grid:
     # So the mass on the end nodes then tells the truth about what lies beyond them.
     turns = explaining(largest)
     tails = min(spec.state_noise.codegree, spec.initial.codegree) - 1
-    usual = abs(start - centre) + max(spread, start_width) * (
-        4 + (1e-2 * tol) ** (-1 / (tails + 3))
-    )
+    deviations = 4 + 2 * (0.1 * tol) ** (-1 / max(tails, 4))
+    usual = abs(start - centre) + deviations * max(spread, start_width)
     below, above = (max(usual, 1.1 * float(side.max(initial=0.0))) for side in (-turns, turns))
     return Grid(centre, knee, spacing, below, above).further(1, 1)

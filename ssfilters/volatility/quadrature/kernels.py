@@ -94,15 +94,16 @@ def _log_slope(shape: Shape, x: FloatArray, size: int, out: FloatArray) -> None:
 
 @vector_kernel
 def _multiply(matrix: FloatArray, vector: FloatArray, out: FloatArray) -> None:
-    """`out = vector @ matrix`, for a size that is a multiple of four."""
+    """`out = matrix @ vector`, for a size that is a multiple of four. BLAS is slower at these."""
     size = len(vector)
-    for i in range(size):
-        out[i] = 0.0
-    for j in range(0, size, 4):
-        v0, v1, v2, v3 = vector[j], vector[j + 1], vector[j + 2], vector[j + 3]
-        r0, r1, r2, r3 = matrix[j], matrix[j + 1], matrix[j + 2], matrix[j + 3]
+    for block in range(size // 4):
+        j, s0, s1, s2, s3 = 4 * block, 0.0, 0.0, 0.0, 0.0
         for i in range(size):
-            out[i] += v0 * r0[i] + v1 * r1[i] + v2 * r2[i] + v3 * r3[i]
+            s0 += matrix[j, i] * vector[i]
+            s1 += matrix[j + 1, i] * vector[i]
+            s2 += matrix[j + 2, i] * vector[i]
+            s3 += matrix[j + 3, i] * vector[i]
+        out[j], out[j + 1], out[j + 2], out[j + 3] = s0, s1, s2, s3
 
 
 @vector_kernel
@@ -236,7 +237,7 @@ def deposit(
 
 @vector_kernel
 def forward(
-    transition: FloatArray,
+    arrivals: FloatArray,
     start: FloatArray,
     scales: FloatArray,
     next_scales: FloatArray,
@@ -247,17 +248,18 @@ def forward(
 ) -> int:
     """Run the filter. Return the first step that has no positive likelihood, or -1.
 
-    Row t of `out` gets the likelihood, the filtered means of `scales` and of `next_scales`, the
-    filtered masses of the two end nodes, and the total of the negative masses. `filtered` gets all
-    the masses, unless it has one row.
+    `arrivals` is the transposed transition. Column t of `out` gets the likelihood, the filtered
+    means of `scales` and of `next_scales`, the filtered masses of the two end nodes, and the total
+    of the negative masses. `filtered` gets all the masses, unless it has no rows.
     """
-    size, keep = len(start), len(filtered) > 1
-    scratch = np.empty((5, size))
-    predicted, inverse, x, value, work = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    size, keep = len(start), len(filtered) > 0
+    scratch = np.empty((6, size))
+    predicted, masses, inverse = scratch[0], scratch[1], scratch[2]
+    x, value, work = scratch[3], scratch[4], scratch[5]
     for i in range(size):
         predicted[i], inverse[i] = start[i], 1 / scales[i]
     for t in range(len(y)):
-        masses, observed, total = filtered[t if keep else 0], y[t], 1.0
+        observed, total = y[t], 1.0
         if math.isnan(observed):
             for i in range(size):
                 masses[i] = predicted[i]
@@ -277,15 +279,18 @@ def forward(
             now += masses[i] * scales[i]
             ahead += masses[i] * next_scales[i]
             negative += abs(masses[i]) - masses[i]
-        out[t, 0], out[t, 1], out[t, 2] = total, now, ahead
-        out[t, 3], out[t, 4], out[t, 5] = masses[0], masses[size - 1], negative / 2
-        _multiply(transition, masses, predicted)
+        out[0, t], out[1, t], out[2, t] = total, now, ahead
+        out[3, t], out[4, t], out[5, t] = masses[0], masses[size - 1], negative / 2
+        if keep:
+            for i in range(size):
+                filtered[t, i] = masses[i]
+        _multiply(arrivals, masses, predicted)
     return -1
 
 
 @vector_kernel
 def backward(
-    reverse: FloatArray,
+    transition: FloatArray,
     scales: FloatArray,
     noise: Shape,
     y: FloatArray,
@@ -294,7 +299,7 @@ def backward(
     influence: FloatArray,
     by_log_scale: FloatArray,
 ) -> float:
-    """Differentiate the log-likelihood in reverse; `reverse` is the transposed transition.
+    """Differentiate the log-likelihood in reverse.
 
     `influence` gets its derivative with respect to each predicted mass, and `by_log_scale` gains
     that with respect to the log of each scale. Returns that with respect to a shift of all of y.
@@ -320,5 +325,5 @@ def backward(
                 smoothed = masses[i] * future[i]
                 by_log_scale[i] -= smoothed * (1 + x[i] * work[i])
                 by_shift += smoothed * work[i] * inverse[i]
-        _multiply(reverse, row, future)
+        _multiply(transition, row, future)
     return by_shift
