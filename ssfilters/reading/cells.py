@@ -15,6 +15,7 @@ from pathlib import Path
 from ssfilters.reading.numbers import StoredNumber, is_number
 from ssfilters.reading.options import ReadError, ReadOptions, listing, shown
 from ssfilters.reading.separators import Grid, Row, clean, split_text
+from ssfilters.reading.words import names_time
 
 MAX_BYTES = 50_000_000
 
@@ -26,6 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_CODE_PAGES = ("cp932", "gb18030", "cp949", "cp1251")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
     b"%PDF": "a PDF document",
@@ -95,17 +97,27 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     except LookupError as error:
         raise ReadError(f"--encoding {encoding} is not a known encoding", "encoding") from error
     except UnicodeError as error:
-        if encoding:
+        if encoding not in (None, "utf-8-sig"):
             raise ReadError(
                 f"the file is not valid {encoding}; name its encoding with --encoding", "encoding"
             ) from error
         # Digits and separators are the same in every code page, so only names can come out wrong.
-        text = data.decode("cp1252", errors="replace")
-        notes.append("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
+        page = encoding or _likely_code_page(data)
+        text = data.decode(page, errors="replace")
+        notes.append(f"not valid UTF-8, and read as {page}; if names look wrong, give --encoding")
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ReadError("the file is not text; save it as CSV or .xlsx")
     return text
+
+
+def _likely_code_page(data: bytes) -> str:
+    """The code page in which the header has a word for "date"; failing that, the Western one."""
+    for page in _CODE_PAGES:
+        words = re.findall(r"[^\x00-\x7f]+", data[:2000].decode(page, errors="replace"))
+        if any(word.isalpha() and names_time(word) for word in words):
+            return page
+    return "cp1252"
 
 
 def _evident_encoding(data: bytes) -> str | None:

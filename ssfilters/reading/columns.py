@@ -100,7 +100,10 @@ def choose_column(
     if len(pool) > 1:
         # A plain "Close" is the file's subject; the other columns say something about it.
         plain = [column for column in pool if column.field <= Field.PRICE and not column.owner]
-        pool = _best_of_each_owner(plain or _without_side_columns(pool))
+        pool = _best_of_each_owner(
+            plain + _rival_adjusted(plain, pool) if plain else _without_side_columns(pool)
+        )
+        pool = [column for column in pool if not _is_code(column)] or pool
     if len(pool) > 1:
         raise ReadError(
             f"the file holds several series: {listing(column.name for column in pool)}; "
@@ -108,6 +111,20 @@ def choose_column(
             "column",
         )
     return pool[0]
+
+
+def _rival_adjusted(plain: list[Column], pool: list[Column]) -> list[Column]:
+    """Columns that may be the adjusted form of the plain close, under a name we do not know."""
+    if any(column.field == Field.ADJUSTED and not column.empty for column in plain):
+        return []
+    owners = Counter(column.owner for column in pool)
+    return [c for c in pool if c.field == Field.ADJUSTED and c.owner and owners[c.owner] == 1]
+
+
+def _is_code(column: Column) -> bool:
+    """Whether it is a unit or an identifier, which agencies repeat on every row."""
+    first, *others = {row.cell(column.position) for row in column.rows}
+    return not others and column.field == Field.UNKNOWN and first.isalnum()
 
 
 def every_series(columns: list[Column], *, returns: bool) -> list[Column]:

@@ -19,8 +19,8 @@ ORDERS = ("ymd", "dmy", "mdy")
 
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap])?"
-    r"(?(half)\.?m\.?) ?(?:z|utc|gmt|uhr|[a-z]{1,3}t)? ?"
-    r"(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
+    r"(?(half)\.?m\.?) ?(?:z|utc|gmt|uhr|[a-z]{1,3}t|[a-z]+/[a-z_]+)? ?"
+    r"(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?(?: \([a-z ]+\))?"
 )
 _TIME_OF_DAY = re.compile(rf"(?:t|,? +(?:at )?){_CLOCK}$")
 _PERIOD = re.compile(
@@ -59,11 +59,12 @@ def is_time_of_day(cell: str) -> bool:
 
 
 def _spelling(cell: str) -> _Spelling | None:
-    if not 5 < len(cell) < 60:
+    if not 5 < len(cell) < 80:
         return None
     if plain := _ISO.fullmatch(cell):
         return _Spelling(plain.groups(), ("ymd",))
-    text = fold(cell)
+    text = re.sub(r"^(\d{8})[ t](\d\d)(\d\d)(\d\d)(z?)$", r"\1 \2:\3:\4", fold(cell))
+    text = re.sub(r"( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$", r"\2\1", text)  # C's asctime
     clock = _TIME_OF_DAY.search(text)
     day = _day_spelling(text[: clock.start()] if clock else text)
     if day is None or clock is None:
@@ -267,6 +268,7 @@ def dates_from_numbers(numbers: Sequence[float], notes: list[str]) -> list[datet
     if low >= 160001 and high <= 219912 and all(n % 100 in range(1, 13) for n in numbers):
         return [datetime(int(n // 100), int(n % 100), 1) for n in numbers]
     if low >= 1600 and high < 2200 and all(n.is_integer() for n in numbers):
+        notes.append("the dates were read as years")
         return [datetime(int(n), 1, 1) for n in numbers]
     if low >= 10_000 and high < 80_000:
         notes.append("the dates were read as a spreadsheet's day numbers")

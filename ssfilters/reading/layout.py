@@ -6,8 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
-from ssfilters.reading.dates import is_compact_date, is_date, not_a_date
+from ssfilters.reading.dates import dates_from_numbers, is_compact_date, is_date, not_a_date
 from ssfilters.reading.numbers import is_missing, is_number
 from ssfilters.reading.options import ReadError, ReadOptions, counted, listing, shown
 from ssfilters.reading.separators import BLANKS, Grid, Row, is_counter, spread
@@ -47,10 +48,15 @@ def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
     if not rows:
         raise ReadError("the file is empty")
     skipped = Counter({"empty": len(grid.rows) - len(rows)})
+    _check_upright(rows)
     dated = _date_columns(rows)
     start, stop = _extent(rows, dated)
     above, below = rows[:start], rows[stop:]
     repeats = {tuple(row.cells) for row in above if not all(map(_is_value, row.cells))}
+    if second := _second_table(rows[start:stop], repeats):
+        notes.append(f"only the first table was read; another starts on line {second.line}")
+        skipped["of further tables"] = len(rows) - rows.index(second)
+        stop, below = rows.index(second), []
     body = [
         row for row in rows[start:stop] if not _is_comment(row) and tuple(row.cells) not in repeats
     ]
@@ -87,6 +93,32 @@ def _is_comment(row: Row) -> bool:
 
 def _filled_width(row: Row) -> int:
     return max(position for position, cell in enumerate(row.cells, 1) if cell)
+
+
+def _check_upright(rows: list[Row]) -> None:
+    """Refuse a table whose time runs from left to right."""
+    for row in rows[:10]:
+        dates = sum(map(is_date, row.cells))
+        alone = len(rows) <= 2 and not dates and sum(map(is_number, row.cells)) >= 10
+        if alone or (dates >= 10 and not any(map(is_number, row.cells))):
+            raise ReadError(
+                f"the series runs across line {row.line}; transpose the table, so that each "
+                "observation has a row of its own"
+            )
+
+
+def _second_table(rows: list[Row], headers: set[tuple[str, ...]]) -> Row | None:
+    """The title of a further table, as in Kenneth French's files. A new page is not one."""
+    for at in range(2, len(rows) - 1):
+        before, title, header, after = rows[at - 2 : at + 2]
+        if tuple(header.cells) not in headers or any(map(is_number, title.cells)):
+            continue
+        last, following = before.cell(0), after.cell(0)
+        if last.isdecimal() and following.isdecimal() and len(last) in (6, 8):
+            starts_again = following == rows[0].cell(0)
+            if starts_again or len(following) != len(last):
+                return title
+    return None
 
 
 def _date_columns(rows: list[Row]) -> list[int]:
@@ -289,7 +321,8 @@ def _time_column(
         varying = [at for at in dated if len(set(cells(at))) > 1] or dated
         between = [at for at in range(varying[0], varying[-1]) if at not in dated]
         own_dates = any(is_number(cell) for at in between for cell in spread(cells(at)))
-        differ = any(cells(at) != cells(varying[0]) for at in varying)
+        days = [[re.split(r"[T ]\d\d?:", cell)[0] for cell in cells(at)] for at in varying]
+        differ = any(one != days[0] for one in days)
         if own_dates and differ and options.get("date_format") != "none":
             raise ReadError(
                 f"columns {' and '.join(str(at + 1) for at in varying)} hold different dates; "
@@ -312,4 +345,18 @@ def _time_column(
         ]
         if len(set(unknown)) > len(sample) / 2:
             return at
+    for at in filled:
+        if field_of(names[at])[0] == Field.UNKNOWN and _ticks_like_a_calendar(cells(at)):
+            return at
     return filled[0] if is_counter(cells(filled[0])) else None
+
+
+def _ticks_like_a_calendar(cells: list[str]) -> bool:
+    """Whether whole numbers move one way in regular steps, in a range that dates have."""
+    numbers = [float(cell) for cell in cells if re.fullmatch(r"\d{5,19}(\.0)?", cell)]
+    if len(numbers) < max(5, 0.8 * len(cells)) or dates_from_numbers(numbers, []) is None:
+        return False
+    steps = [after - before for before, after in pairwise(numbers)]
+    usual, count = Counter(steps).most_common(1)[0]
+    one_way = sum(step * usual > 0 for step in steps) >= 0.95 * len(steps)
+    return one_way and count > len(steps) / 4

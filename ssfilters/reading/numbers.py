@@ -14,7 +14,8 @@ from ssfilters.reading.options import ReadError, shown
 
 _MISSING = re.compile(
     r"|\.+|-+|\?|#?n[/.]?[adc]\.?|#n/a .*|#nv|<na>|-?nan|nat|null|\(null\)|none|nil|missing|:|\\n"
-    r"|k\.\s?a\.|no data|holiday|bank holiday|closed",
+    r"|k\.\s?a\.|no data|holiday|bank holiday|closed"
+    r"|[\d.,:/]+ (dividend|stock splits?|capital gains?)",
     re.IGNORECASE,
 )
 _UNIT = (

@@ -5,16 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 from importlib import resources
 from os import PathLike
-from typing import Literal, Unpack
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
 
-from ratdens._types import FloatArray
 from ssfilters.reading.columns import Column, every_series
 from ssfilters.reading.options import ReadError, ReadOptions, counted, shown
 from ssfilters.reading.record import Reading
 from ssfilters.reading.series import ParsedFile
 from ssfilters.reading.words import Field
+
+if TYPE_CHECKING:
+    from ratdens._types import FloatArray
 
 Holds = Literal["prices", "returns"] | None
 

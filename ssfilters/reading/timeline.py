@@ -33,6 +33,9 @@ def time_columns(table: Table) -> list[int]:
         return [names.index(part) for part in ("year", "month", "day") if part in names]
     clocks = [row.cell(table.time + 1) for row in spread(table.rows, 20)]
     has_clock = sum(map(is_time_of_day, clocks)) > len(clocks) / 2
+    if names[table.time + 1 : table.time + 2] == ["time"]:
+        has_clock |= all(re.fullmatch(r"([01]\d|2[0-3])([0-5]\d){2}", cell) for cell in clocks)
+        has_clock &= any(cell != "000000" for cell in clocks)
     return [table.time, table.time + 1] if has_clock else [table.time]
 
 
@@ -47,7 +50,7 @@ def read_times(
         if not positions and date_format not in (None, "none"):
             raise ReadError("no dates were found; name their column with --date-column")
         return pd.RangeIndex(len(rows), name="t")
-    joint = " " if is_time_of_day(rows[0].cell(positions[-1])) else "-"
+    joint = "-" if words_of(table.names[positions[-1]]) in ("month", "day") else " "
     cells = [joint.join(filter(None, map(row.cell, positions))) for row in rows]
     lines = [row.line for row in rows]
     if "" in cells:

@@ -39,8 +39,8 @@ WEEKDAYS = {name[:length] for name in _WEEKDAYS.split() for length in (2, 3, 4, 
 _TIME = re.compile(
     r"((observation|obs|trade|trading|as of|effective|value|open|unix|local|gmt) )?"
     r"(dates?|date ?time|time ?stamp|time|time period|period|day|week|month|quarter|year|unix"
-    r"|datum|zeit|tag|monat|jahr|fecha|data|jour|t|dt|ds|caldt|yyyymmdd"
-    r"|\u65e5\u4ed8|\u65e5\u671f)( utc)?"
+    r"|datum|zeit|tag|monat|jahr|fecha|data|jour|tarih|t|dt|ds|caldt|yyyymm(dd)?"
+    r"|日付|日期|날짜|일자|дата)( utc)?"
 )
 
 
@@ -56,11 +56,16 @@ class Field(IntEnum):
     AUXILIARY = 6
 
 
-_ADJUSTED = r"(?:adj|adjusted)"
+_ADJUSTED = (
+    r"(?:(?:(?:split|dividend|div|and) )*(?:adj|adjusted)"
+    r"|bereinigter?|ajustee?|ajustado|aggiustata|rettificata)"
+)
 _CLOSE = (
     r"(?:close last|close|closing|schluss|schlusskurs|cloture|cierre|chiusura|fechamento|slotkoers"
-    r"|\u7d42\u5024|\u6536\u76d8\u4ef7?)(?: price)?"
+    r"|zamkniecie|終値|收盘价?|종가)(?: price)?"
 )
+# Yahoo's table, when copied from its page, has these explanations in its header.
+_TOOLTIP = re.compile(r" (adjusted )?close price adjusted for .*")
 # The first pattern that matches decides.
 _FIELDS = [
     (field, re.compile(rf"\b(?:{pattern})\b"))
@@ -76,12 +81,16 @@ _FIELDS = [
             rf"(?:{_ADJUSTED} )?(?:open|opening|high|low|prev(?:ious)? close|eroffnung|hoch|tief)"
             r"(?: price)?",
         ),
-        (Field.ADJUSTED, rf"{_ADJUSTED} (?:{_CLOSE}|price)|{_CLOSE} {_ADJUSTED}|adjclose|adjusted"),
+        (
+            Field.ADJUSTED,
+            rf"{_ADJUSTED} (?:{_CLOSE}|price)|{_CLOSE} {_ADJUSTED}|adjclose|adjusted"
+            r"|調整後終値|[前后]?复权收盘价?|수정 ?종가",
+        ),
         (Field.CLOSE, _CLOSE),
         (
             Field.PRICE,
             r"(?:px last|last|settle|settlement)(?: price)?|price|obs value|kurs|preis|zuletzt"
-            r"|prix|cours|dernier|precio|ultimo|prezzo|preco|koers",
+            r"|prix|cours|dernier|precio|ultimo|prezzo|preco|koers|laatste|simdi|цена|prc|nav",
         ),
     )
 ]
@@ -115,7 +124,7 @@ def names_time(name: str) -> bool:
 
 def field_of(name: str) -> tuple[Field, str]:
     """What a column holds, and the rest of its name, which says whose series it is."""
-    words = words_of(name)
+    words = _TOOLTIP.sub("", words_of(name))
     for field, pattern in _FIELDS:
         if pattern.search(words):
             return field, " ".join(pattern.sub("", words, count=1).split())
