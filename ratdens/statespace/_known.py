@@ -11,6 +11,13 @@ from ratdens._factor import Factor
 from ratdens._types import FloatArray
 from ratdens.statespace._system import System, evaluate
 
+_MULTIPLICATIVE = ("factor", "spectral density")
+_ADJOINT_ROLES = {
+    "summand": "antistable summand",
+    "antistable summand": "summand",
+    "spectral density": "spectral density",
+}
+
 
 @dataclass(frozen=True)
 class Known:
@@ -37,7 +44,7 @@ class Known:
         if self.codegree is None or other.codegree is None:
             return Known()
         codegree = self.codegree + other.codegree
-        if self.roots and other.roots and self.role == other.role != "summand":
+        if self.roots and other.roots and self.role == other.role in _MULTIPLICATIVE:
             return Known(codegree, role=self.role, roots=self.roots.times(other.roots))
         return Known(codegree)
 
@@ -48,6 +55,13 @@ class Known:
             return self
         log_ratio = math.log(number.real) * (2 if self.role == "factor" else 1)
         return replace(self, roots=replace(self.roots, log_lead=self.roots.log_lead + log_ratio))
+
+    def of_adjoint(self) -> Known:
+        if not (self.roots and self.role in _ADJOINT_ROLES):
+            return Known(self.codegree)
+        role = _ADJOINT_ROLES[self.role]
+        density_codegree = 2 * self.roots.excess if role == "summand" else None
+        return Known(self.codegree, density_codegree, role, self.roots)
 
     def recast(self, role: str, new_role: str) -> Known:
         """The same density's roots, now behind another of its functions."""
@@ -64,7 +78,7 @@ class Known:
         """Re G(ix) where that is a density's, which the plain formula cancels in the tails."""
         if self.roots and self.role != "factor":
             density = np.exp(self.roots.log_at(x - self.roots.centre))
-            return density / 2 if self.role == "summand" else density
+            return density if self.role == "spectral density" else density / 2
         if self.density_codegree:
             total = system.plus(system.adjoint())
             return evaluate(total, 1j * x, self.density_codegree).ravel().real / 2

@@ -72,11 +72,18 @@ def find_roots(
     return shorter if alike and len(shorter.poles) < len(factor.poles) else factor
 
 
+def remembered_roots(function: Realization, role: Role, codegree: int | None) -> Factor | None:
+    """The roots and gain that the realization was made from, if it still has them."""
+    known = function._known if isinstance(function, Realization) else Known()
+    if known.role == role and known.roots and codegree in (None, 2 * known.roots.excess):
+        return known.roots
+    return None
+
+
 def density_roots(
     function: Realization, role: Role, codegree: int | None = None, accuracy: float = ACCURACY
 ) -> Factor:
     """The normalized density's roots: those the realization was made from, if it still has them."""
-    known = function._known if isinstance(function, Realization) else Known()
-    if known.role == role and known.roots and codegree in (None, 2 * known.roots.excess):
-        return known.roots.normalized()[0]
+    if roots := remembered_roots(function, role, codegree):
+        return roots.normalized()[0]
     return find_roots(function, role, codegree, accuracy).centred().normalized()[0]

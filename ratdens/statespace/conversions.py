@@ -12,8 +12,13 @@ import numpy as np
 from scipy import linalg
 
 from ratdens.errors import AccuracyError
-from ratdens.statespace._roots import find_roots, realize_factor, realize_scaled_summand
-from ratdens.statespace._spectrum import ACCURACY, Spectrum, inaccurate
+from ratdens.statespace._roots import (
+    find_roots,
+    realize_factor,
+    realize_scaled_summand,
+    remembered_roots,
+)
+from ratdens.statespace._spectrum import ACCURACY, Role, Spectrum, inaccurate, relative_gap
 from ratdens.statespace._system import System, eigenvalues, evaluate, probes
 from ratdens.statespace.positive_real import Phase, check_phase, gramian, minimal_pencil
 from ratdens.statespace.realization import Realization
@@ -107,11 +112,17 @@ def summand_to_factor(
         phase: "minimum" for zeros in the left half plane, "maximum" for the right.
         codegree: That of Z + Z*, if it should not be read from the matrices.
     """
-    pencil = minimal_pencil(summand, phase, codegree)
+    roots = remembered_roots(summand, "summand", codegree)
     try:
-        return pencil.solution(phase, _LOSSLESS).factor
+        pencil = minimal_pencil(summand, phase, codegree)
+        found = pencil.spectrum.restored(pencil.factor)
+        roots = roots or found
+        if relative_gap(roots, found.about(roots.centre)) < _LOSSLESS:
+            return pencil.solution(phase, _LOSSLESS).factor
     except AccuracyError:
-        return realize_factor(pencil.spectrum.restored(pencil.factor), mirrored=phase == "maximum")
+        if roots is None:
+            raise
+    return realize_factor(roots, mirrored=phase == "maximum")
 
 
 def spectral_density_to_summand(
@@ -149,5 +160,6 @@ def spectral_density_to_factor(
         codegree: Its co-degree, if that should not be read from the matrices.
     """
     check_phase(phase)
-    roots = find_roots(density, "spectral density", codegree)
+    role: Role = "spectral density"
+    roots = remembered_roots(density, role, codegree) or find_roots(density, role, codegree)
     return realize_factor(roots, mirrored=phase == "maximum")

@@ -200,7 +200,7 @@ class Realization:
 
     def adjoint(self) -> Realization:
         """G*(s), the conjugate transpose of G(-conj(s)); on the imaginary axis, that of G."""
-        return Realization._of(self._system.adjoint(), Known(self._known.codegree))
+        return Realization._of(self._system.adjoint(), self._known.of_adjoint())
 
     def __add__(self, other: Realization | complex) -> Realization:
         if isinstance(other, Complex):

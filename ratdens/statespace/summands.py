@@ -46,7 +46,10 @@ def scale_summand(summand: Realization, a: float, *, shift: float = 0.0) -> Real
     summand = checked_summand(summand)
     system = summand._system if a > 0 else summand._system.dual()
     A = abs(a) * system.A + 1j * shift * np.eye(summand.order)
-    return Realization._of(system._replace(A=A), replace(summand._known, role=None, roots=None))
+    known = summand._known
+    if known.roots:
+        known = replace(known, roots=known.roots.scaled(float(a)).shifted(float(shift)))
+    return Realization._of(system._replace(A=A), known)
 
 
 def convolve_summands(first: Realization, second: Realization) -> Realization:

@@ -41,8 +41,8 @@ def _advising_the_default() -> Iterator[None]:
         yield
     except (ArithmeticError, ValueError) as error:
         raise AccuracyError(
-            'method="qz" has lost accuracy, as it does when volatility is persistent or the '
-            'tolerance is tight; use the default method, "rational"'
+            'method="qz" has lost accuracy, as it does when volatility is persistent, the '
+            'tolerance tight or a return extreme; use the default method, "rational"'
         ) from error
 
 

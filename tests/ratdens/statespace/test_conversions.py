@@ -128,6 +128,7 @@ def test_a_summands_real_part_does_not_cancel_in_the_tails(df):
     p, expected = student_t(df, 1, 2), stats.t(df, 1, 2).pdf(X)
     z = p.summand
     assert_allclose(2 * z(1j * X).real, expected, rtol=1e-10)
+    assert_allclose(2 * z.adjoint()(1j * X).real, expected, rtol=1e-10)
     assert_allclose((z.adjoint() + z)(1j * X), expected, rtol=1e-10)
     assert_allclose(2 * (3 * z)(1j * X).real, 3 * expected, rtol=1e-10)
     assert_allclose(2 * ss.factor_to_summand(3 * p.factor)(1j * X).real, 9 * expected, rtol=1e-10)
@@ -146,6 +147,15 @@ def test_a_conversion_to_the_summand_keeps_the_tails_of_spread_poles(bare, kind,
     mass = 4 if kind == "factor" else 2
     assert ss.summand_integral(z) == pytest.approx(mass, rel=1e-10)
     assert_allclose(2 * z(1j * X).real, mass * p.pdf(X), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("source", "target"), [(a, b) for a in KINDS for b in KINDS if a != b])
+def test_conversions_of_a_densitys_own_functions_outlast_its_matrices(source, target):
+    """Roots far out in the tails, as in the filter's posteriors when volatility is persistent."""
+    far = 80j + 30 * np.exp(1j * np.linspace(2, 4, 6))
+    p = RationalDensity.from_poles_zeros([-3] * 6 + list(far), list(far - 5)[:5])
+    converted = getattr(ss, f"{source}_to_{target}")(getattr(p, source))
+    assert_allclose(pdf_of(target, converted)(X), p.pdf(X), rtol=1e-9)
 
 
 def test_summands_add_up_to_a_mixture_and_factors_multiply(bare):

@@ -25,6 +25,7 @@ def test_scaling(random_case, bare, seed, a):
 def test_shift():
     z = ss.scale_summand(cauchy(1, 2).summand, -3, shift=5)
     assert z.poles() == pytest.approx([-6 + 2j])
+    assert_allclose(2 * z(1j * X).real, cauchy(2, 6).pdf(X), rtol=1e-12)
 
 
 @settings(max_examples=20)
