@@ -23,8 +23,8 @@ SOURCES = {
     "javascript": ("Date,Close", "{t:%a %b %d %Y} 00:00:00 GMT+0100 (Central Time),{p}", DAYS),
     "several clocks": (
         "timeOpen;name;close;timestamp",
-        "{t:%Y-%m-%d}T00:00:00Z;2781;{p};{t:%Y-%m-%d}T23:59:59Z",
-        DAYS,
+        "{t:%Y-%m-%d}T00:00:00Z;2781;{p};{t:%Y-%m-%dT%H:%M:%S}Z",
+        DAYS + pd.Timedelta("23:59:59"),
     ),
     "repeated codes": ("Date,D1,Value,Decimals", "{t:%Y-%m},EUR1,{p},4", MONTHS),
     "crsp": ("PERMNO,date,PRC,SHROUT", "14593,{t:%Y%m%d},{p},{other}", DAYS),
