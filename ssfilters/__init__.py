@@ -7,43 +7,54 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ssfilters.diffusion import CGHF, EKF, GGHF, GHF, UKF, Diffusion
-    from ssfilters.errors import ConvergenceWarning, FilterError
-    from ssfilters.estimation import Fit
-    from ssfilters.linear import RationalLinear
-    from ssfilters.results import FilterResult
-    from ssfilters.volatility import RationalSV
+    from ssfilters.bayes import SimulationFilter as SimulationFilter
+    from ssfilters.bayes import sample_posterior as sample_posterior
+    from ssfilters.diffusion import CGHF as CGHF
+    from ssfilters.diffusion import CUKF as CUKF
+    from ssfilters.diffusion import EKF as EKF
+    from ssfilters.diffusion import GGHF as GGHF
+    from ssfilters.diffusion import GHF as GHF
+    from ssfilters.diffusion import GSF as GSF
+    from ssfilters.diffusion import HNF as HNF
+    from ssfilters.diffusion import LLF as LLF
+    from ssfilters.diffusion import SMKF as SMKF
+    from ssfilters.diffusion import SNF as SNF
+    from ssfilters.diffusion import UKF as UKF
+    from ssfilters.diffusion import Diffusion as Diffusion
+    from ssfilters.diffusion import ParticleFilter as ParticleFilter
+    from ssfilters.errors import ConvergenceWarning as ConvergenceWarning
+    from ssfilters.errors import FilterError as FilterError
+    from ssfilters.estimation import Fit as Fit
+    from ssfilters.linear import RationalLinear as RationalLinear
+    from ssfilters.many import fit_many as fit_many
+    from ssfilters.reading import ReadError as ReadError
+    from ssfilters.reading import read_all_returns as read_all_returns
+    from ssfilters.reading import read_returns as read_returns
+    from ssfilters.reading import read_series as read_series
+    from ssfilters.reading import weekly_yen as weekly_yen
+    from ssfilters.results import FilterResult as FilterResult
+    from ssfilters.volatility import RationalSV as RationalSV
 
 _HOMES = {
-    "diffusion": ["CGHF", "Diffusion", "EKF", "GGHF", "GHF", "UKF"],
-    "errors": ["ConvergenceWarning", "FilterError"],
-    "estimation": ["Fit"],
-    "linear": ["RationalLinear"],
-    "results": ["FilterResult"],
-    "volatility": ["RationalSV"],
+    "bayes": "SimulationFilter sample_posterior",
+    "diffusion": "CGHF CUKF Diffusion EKF GGHF GHF GSF HNF LLF ParticleFilter SMKF SNF UKF",
+    "errors": "ConvergenceWarning FilterError",
+    "estimation": "Fit",
+    "linear": "RationalLinear",
+    "many": "fit_many",
+    "reading": "ReadError read_all_returns read_returns read_series weekly_yen",
+    "results": "FilterResult",
+    "volatility": "RationalSV",
 }
+_HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 
-__all__ = [
-    "CGHF",
-    "EKF",
-    "GGHF",
-    "GHF",
-    "UKF",
-    "ConvergenceWarning",
-    "Diffusion",
-    "FilterError",
-    "FilterResult",
-    "Fit",
-    "RationalLinear",
-    "RationalSV",
-]
+__all__ = sorted(_HOME_OF)
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOME_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

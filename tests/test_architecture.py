@@ -1,0 +1,58 @@
+"""Imports point one way, and each name at the top of `ssfilters` loads."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import ssfilters
+
+ROOT = Path(__file__).resolve().parents[1]
+# A part may import its own layer's other parts, without a cycle, and any earlier layer.
+LAYERS = [
+    {"ratdens"},
+    {"errors", "results", "parallel", "estimation"},
+    {"exact", "linear", "volatility", "diffusion"},
+    {"bayes", "many", "reading"},
+    {"reports"},
+    {"cli", "__main__", "__init__"},
+]
+
+
+def part_of(module):
+    package, _, rest = module.partition(".")
+    return (rest.partition(".")[0] or "__init__") if package == "ssfilters" else package
+
+
+def layer_of(part):
+    shared_helper = part.startswith("_") and not part.startswith("__")
+    return 1 if shared_helper else next(k for k, layer in enumerate(LAYERS) if part in layer)
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_one_way():
+    needs = {}
+    for path in [*ROOT.glob("ratdens/**/*.py"), *ROOT.glob("ssfilters/**/*.py")]:
+        own = part_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        for module in imported_modules(path):
+            if module.startswith(("ratdens", "ssfilters")) and (other := part_of(module)) != own:
+                assert layer_of(other) <= layer_of(own), f"{path} imports {module}"
+                needs.setdefault(own, set()).add(other)
+    TopologicalSorter(needs).prepare()  # raises on a cycle
+
+
+def test_type_checkers_see_the_names_that_are_loaded_on_demand():
+    declared = imported_modules(ROOT / "ssfilters/__init__.py")
+    names = [module.rpartition(".")[2] for module in declared if module.startswith("ssfilters")]
+    assert sorted(names) == ssfilters.__all__
+    assert [getattr(ssfilters, name).__name__ for name in names] == names
+    with pytest.raises(AttributeError, match="no attribute 'Kalman'"):
+        _ = ssfilters.Kalman
