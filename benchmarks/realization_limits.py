@@ -15,7 +15,8 @@ import numpy as np
 from ratdens import AccuracyError, RationalDensity, Realization
 from ratdens import statespace as ss
 
-ORDERS = (2, 4, 6, 8, 12, 16, 24, 32)
+ORDERS = (2, 4, 6, 8, 12, 16, 24, 48)
+QUICK_ROUTES = ("p.multiply(q)", "p.convolve(q)")  # only these are tried at the last order
 CODEGREES = (2, 4, 8, 16)
 DRAWS = 4
 OFFSETS = np.r_[np.linspace(-5, 5, 11), -1e3, -30, 30, 1e3]
@@ -193,6 +194,8 @@ def main():
             draws = [Draw(order, codegree, number) for number in range(DRAWS)]
             for name, dense in runs:
                 cell = name, dense, codegree
+                if order == ORDERS[-1] and name not in QUICK_ROUTES:
+                    continue
                 if cell in missed and name == "convolve_summands":
                     continue  # its order is the product of the operands', and takes too long
                 for draw in draws:

@@ -221,11 +221,21 @@ class Spectrum:
         log_lead = staircase.log_lead.real
         if self.role == "factor":
             factor = Factor(into_left_half_plane(poles), into_left_half_plane(zeros), 2 * log_lead)
-            return factor, 0.0 if np.isfinite(zeros).all() else math.inf
+            return (self._levelled(factor), 0.0) if np.isfinite(zeros).all() else (factor, math.inf)
         if self.role == "spectral density":
             poles = poles[poles.real < 0]
         left, error = left_half(zeros, poles)
-        return Factor(poles, left, log_lead), error
+        factor = Factor(poles, left, log_lead)
+        return self._levelled(factor) if error < math.inf else factor, error
+
+    def _levelled(self, factor: Factor) -> Factor:
+        """With the gain read at the peak. The staircase reads it at infinity, which is fragile."""
+        x = probes(factor.poles)
+        logs = factor.log_at(x)
+        value = self.values(x[[logs.argmax()]])[0].real.item()
+        if not 0 < value < math.inf:
+            return factor
+        return replace(factor, log_lead=factor.log_lead + math.log(value) - float(logs.max()))
 
     def verified(
         self, staircase: Staircase, zeros: ComplexArray, accuracy: float = ACCURACY

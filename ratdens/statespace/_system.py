@@ -223,11 +223,22 @@ def values_and_noise(
     return C @ right + D, noise
 
 
+def _log_peak(
+    poles: ComplexArray, zeros: ComplexArray, sizes: FloatArray, log_gain: float
+) -> float:
+    """About the logarithm of the function's largest value on the axis, kept within range."""
+    s = 1j * (poles.imag + 0.1237 * sizes)[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = log_gain + np.log(np.abs(s - zeros)).sum(1) - np.log(np.abs(s - poles)).sum(1)
+    return float(logs[np.isfinite(logs)].max(initial=-300.0).clip(max=300.0))
+
+
 def cascade(poles: ComplexArray, zeros: ComplexArray, log_gain: complex) -> System:
     """exp(log_gain) prod (s - zeros) / prod (s - poles), as a chain of first-order sections.
 
     Each zero shares a section with a near pole. The sections without a zero are spread among
-    the others and share the gain, so values neither cancel in the tails nor overflow.
+    the others and share the gain, so values neither cancel in the tails nor overflow. The
+    function's units go into C alone, so that A is as well scaled at one scale as at another.
     """
     from scipy.optimize import linear_sum_assignment
 
@@ -240,7 +251,8 @@ def cascade(poles: ComplexArray, zeros: ComplexArray, log_gain: complex) -> Syst
     spread = np.array(sorted(places, key=places.__getitem__), int)
     section_zeros = np.array([zero_of.get(k, np.nan) for k in spread], complex)
     sequence = spread[steady_order(poles[spread], section_zeros)].tolist()
-    share = np.exp((log_gain.real - np.log(sizes[plain]).sum()) / max(len(plain), 1))
+    log_unit = _log_peak(poles, zeros, sizes, log_gain.real) if plain else 0.0
+    share = np.exp((log_gain.real - log_unit - np.log(sizes[plain]).sum()) / max(len(plain), 1))
 
     A, B = np.diag(poles[sequence]).astype(complex), np.zeros((order, 1), complex)
     signal = np.zeros(order + 1, complex)  # in terms of the states and, last, the input
@@ -252,4 +264,5 @@ def cascade(poles: ComplexArray, zeros: ComplexArray, log_gain: complex) -> Syst
         if k not in zero_of:
             signal[:] = 0
         signal[state] = residue / entry
+    signal *= math.exp(log_unit)
     return System(A, B, signal[None, :-1], signal[None, -1:])

@@ -45,6 +45,15 @@ def test_from_a_dense_basis(random_case, bare, kind, seed):
     case.check(build(kind, bare(getattr(case.density, kind), seed)).pdf)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_a_change_of_basis_costs_no_more_at_an_extreme_scale(random_case, bare, kind, scale):
+    case = random_case(63, order=3, excess=2, scale=scale, loc=0.0)
+    x = scale * np.linspace(-4, 4, 9)
+    dense = bare(getattr(case.density, kind), seed=0)
+    assert_allclose(pdf_of(kind, dense)(x), case.pdf(x), rtol=1e-11)
+
+
 @pytest.mark.parametrize(("source", "target"), [(a, b) for a in KINDS for b in KINDS if a != b])
 @settings(max_examples=15)
 @given(seed=seeds)
