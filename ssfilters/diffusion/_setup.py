@@ -29,6 +29,8 @@ from ssfilters.errors import FilterError
 
 # The largest decay rate times step at which each scheme still decays.
 _STABLE_UP_TO = {"euler": 2.0, "rk4": 2.785}
+# This many times past that, a single step multiplies an error about tenfold.
+_BLOWN_UP = 5.0
 
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:
@@ -111,29 +113,60 @@ class MomentFilter(Method):
         raise FilterError(f"{type(self).__name__} stopped {where}: {causes[status]}", row)
 
     def _check_stability(self, model: DiffusionModel, data: Observations, out: Moments) -> None:
-        """Catch a step so long that the scheme amplifies what should decay, yet stays finite."""
+        """Catch steps so long that the scheme amplifies what should decay, yet stays finite.
+
+        That is so if they are too long at five intervals spread over the data, or far too long
+        where a state's prediction is largest.
+        """
         moving = np.flatnonzero(data.steps)
         if model.discrete or not moving.size:
             return
-        rows, n = moving[np.linspace(0, len(moving) - 1, 5).astype(int)], len(model.states)
-        means = out.mean[rows]
-        sizes = np.abs(means) + np.sqrt(np.abs(out.predicted_cov[rows + 1].diagonal(0, 1, 2)))
-        nudges = 1e-6 * np.where(means != 0, np.abs(means), np.clip(sizes, 1e-100, 1))
-        points = means[:, None] + np.vstack([np.zeros(n), np.eye(n)]) * nudges[:, None]
-        at = {"time": data.times[rows, None], "inputs": data.inputs[rows, None]}
-        drifts = model.evaluate("drift", points, **at)
-        with np.errstate(all="ignore"):
-            slopes = (drifts[:, 1:] - drifts[:, :1]) / nudges[:, :, None]
-        if not np.isfinite(slopes).all():
+        spread = moving[np.linspace(0, len(moving) - 1, 5).astype(int)]
+        extreme = np.unique(moving[np.abs(out.predicted_mean[moving + 1]).argmax(axis=0)])
+        starts, rows = np.concatenate([spread, extreme]), np.concatenate([spread, extreme + 1])
+        means = np.vstack([out.mean[spread], out.predicted_mean[extreme + 1]])
+        deviations = np.sqrt(np.abs(out.predicted_cov[starts + 1].diagonal(0, 1, 2)))
+        rates = _decay_rates(model, means, deviations, data.times[rows], data.inputs[starts])
+        excess = rates * data.step_sizes[starts] / _STABLE_UP_TO[self.integrator]
+        throughout, blown = (excess[:5] > 1 + 1e-6).all(), np.flatnonzero(excess[5:] > _BLOWN_UP)
+        if not throughout and not blown.size:
             return
-        rates = -np.linalg.eigvals(slopes).real.min(axis=1)
-        if (rates * data.step_sizes[rows] > _STABLE_UP_TO[self.integrator] * (1 + 1e-6)).all():
-            raise FilterError(
-                f"{type(self).__name__} diverged from t = {data.times[rows[0]]:.10g}: the drift "
-                f"decays at a rate of {rates.max():.3g}, which steps of {data.dt:g} cannot follow. "
-                f"Try a smaller dt, below {0.2 / rates.max():.1g}",
-                int(rows[0]) + 1,
-            )
+        at = 0 if throughout else 5 + blown[0]
+        remedy = f"a smaller dt, below {0.2 / rates[at]:.1g}" if throughout else self._remedy()
+        raise FilterError(
+            f"{type(self).__name__} diverged at t = {data.times[starts[at] + 1]:.10g}: near the "
+            f"state {np.round(means[at], 3).tolist()} the drift decays at a rate of "
+            f"{rates[at]:.3g}, which steps of {data.dt:g} cannot follow. Try {remedy}",
+            int(starts[at]) + 1,
+        )
+
+
+def _decay_rates(
+    model: DiffusionModel,
+    means: FloatArray,
+    deviations: FloatArray,
+    times: FloatArray,
+    inputs: FloatArray,
+) -> FloatArray:
+    """How fast the drift pulls back at each mean; 0 where that cannot be told.
+
+    Slopes are taken both close by and over a deviation, and the lesser rate counts, so that a jump
+    in the drift is not mistaken for stiffness.
+    """
+    n = means.shape[1]
+    close = 1e-6 * np.where(means != 0, np.abs(means), np.clip(deviations, 1e-100, 1))
+    nudges = np.stack([close, np.maximum(close, deviations)])
+    points = means[:, None] + np.vstack([np.zeros(n), np.eye(n)]) * nudges[:, :, None]
+    try:
+        drifts = model.evaluate("drift", points, time=times[:, None], inputs=inputs[:, None])
+    except (ArithmeticError, ValueError):  # a plain function, at a point the filter never needed
+        return np.zeros(len(means))
+    with np.errstate(all="ignore"):
+        slopes = (drifts[:, :, 1:] - drifts[:, :, :1]) / nudges[..., None]
+    known = np.isfinite(slopes).all(axis=(2, 3))
+    rates = -np.linalg.eigvals(np.where(known[..., None, None], slopes, 0.0)).real.min(axis=2)
+    lesser: FloatArray = np.where(known[1], rates.min(axis=0), rates[0])
+    return lesser
 
 
 def kernel_data(data: Observations) -> tuple[FloatArray, FloatArray, FloatArray, IntArray, Any]:
