@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,9 @@ from ssfilters.diffusion.observations import Observations, read_observations
 from ssfilters.diffusion.results import DiffusionResult, check_finite, checked_run, result_of
 from ssfilters.diffusion.simulation import Simulation, simulate
 from ssfilters.estimation import Domain, Fit, maximize_likelihood
+
+if TYPE_CHECKING:
+    from ssfilters.diffusion.moment_equations import MomentEquations
 
 _DEFAULT_METHOD = UKF()
 
@@ -160,6 +163,12 @@ class Diffusion(DiffusionModel):
             n=measured,
             domains={name: self._domain(name, limits.get(name)) for name in names},
         )
+
+    def moment_equations(self, order: int = 2, *, central: bool = True) -> MomentEquations:
+        """The differential equations of the state's moments up to an order, in SymPy."""
+        from ssfilters.diffusion.moment_equations import moment_equations
+
+        return moment_equations(self, order, central=central)
 
     def _loglik(self, values: dict[str, float], method: Method, data: Observations) -> float:
         try:
