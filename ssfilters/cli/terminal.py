@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 import warnings
@@ -18,6 +19,9 @@ def running(*, quiet: bool) -> Iterator[None]:
 
     Set the variable SSFILTERS_TRACEBACK to see where an error came from.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the console's code page lacks must not end the run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), nullcontext() if quiet else _announcing_compilation():
             warnings.showwarning = _show_warning
@@ -86,7 +90,7 @@ def _announcing_compilation() -> Iterator[None]:
             module = started.data["dispatcher"].py_func.__module__ or ""
             if not self.said and module.startswith(("ratdens", "ssfilters")):
                 self.said = True
-                say("Compiling the numerical kernels; later runs reuse them and start at once...")
+                say("Compiling the numerical kernels, which takes a while; later runs reuse them.")
 
         def on_end(self, ended: Any) -> None:
             pass

@@ -59,6 +59,7 @@ def _parse_noise_df(ctx: click.Context, param: click.Parameter, text: str) -> An
 @click.argument("file", type=INPUT_FILE, required=False)
 @option("Input", "--returns", is_flag=True, help="The file holds returns, in any unit.")
 @option("Input", "--prices", is_flag=True, help="It holds prices, even if they look like returns.")
+@option("Input", "--skip-zeros", is_flag=True, help="Take a return of exactly zero as missing.")
 @option(
     _MODEL,
     "--params",
@@ -145,11 +146,13 @@ def _parse_noise_df(ctx: click.Context, param: click.Parameter, text: str) -> An
 @option(
     _MORE,
     "--risk",
-    type=FiniteRange(0, 0.5, min_open=True),
+    type=FiniteRange(0, 0.5, min_open=True, max_open=True),
     metavar="P",
     help="Value at risk and expected shortfall at, say, 0.01, with a coverage test.",
 )
-@option(_MORE, "--diagnostics", is_flag=True, help="Residuals, and pictures of how the model fits.")
+@option(
+    _MORE, "--diagnostics", is_flag=True, help="Residuals, a coverage test, and their pictures."
+)
 @option(
     _MORE,
     "--level",
@@ -171,6 +174,7 @@ def _parse_noise_df(ctx: click.Context, param: click.Parameter, text: str) -> An
 )
 @option(_MANY, "--cluster", metavar="ADDRESS", help="Use the Dask scheduler at this address.")
 @output_options
+@option("Output", "--no-pictures", is_flag=True, help="Write only the tables.")
 @reading_options
 def volatility(file: Path | None, **flags: Any) -> None:
     """Fit a heavy-tailed stochastic volatility model to the prices in FILE, and filter them.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,11 +24,14 @@ from ssfilters.reading import (
 )
 from ssfilters.reading.returns import Holds
 from ssfilters.reports import check_folder, csv_bytes, json_text, safe_name, write_files
-from ssfilters.reports.volatility import Request, report_volatility
-from ssfilters.reports.volatility_text import overview_row, overview_text
+from ssfilters.reports.volatility import Request, compile_kernels, report_volatility
+from ssfilters.reports.volatility_text import overview_row, overview_text, remarks_on
 from ssfilters.volatility import RationalSV
 
 SOME_SERIES_FAILED = 3
+
+_CREDIT = "Data: derived from the euro reference rates of the European Central Bank."
+_LONG_SERIES = 10_000
 
 
 def run(file: Path | None, options: ReadOptions, flags: dict[str, Any]) -> None:
@@ -37,14 +41,23 @@ def run(file: Path | None, options: ReadOptions, flags: dict[str, Any]) -> None:
     holds: Holds = "returns" if flags["returns"] else "prices" if flags["prices"] else None
     if file is None:
         reading = weekly_yen(start=options.get("start"), end=options.get("end"))
-        _one_series(reading, "weekly_yen", request, flags)
+        _one_series(reading, "weekly_yen", replace(request, credit=_CREDIT), flags)
     elif flags["all_columns"]:
         readings = read_all_returns(file, holds=holds, **options)
         _many_series(readings, safe_name(file.stem), request, flags)
     else:
-        reading = read_returns(file, holds=holds, **options)
+        reading = _read_one(file, holds, options)
         column = f"_{safe_name(reading.column)}" if "column" in options else ""
         _one_series(reading, safe_name(file.stem) + column, request, flags)
+
+
+def _read_one(file: Path, holds: Holds, options: ReadOptions) -> Reading:
+    try:
+        return read_returns(file, holds=holds, **options)
+    except ReadError as error:
+        if error.message.startswith("the file holds several series"):
+            error.message += ", or take them all with --all-columns"
+        raise
 
 
 def _request(flags: dict[str, Any]) -> Request:
@@ -58,12 +71,11 @@ def _request(flags: dict[str, Any]) -> Request:
         [] if choices == "auto" else choices if isinstance(choices, list) else [choices]
     ):
         RationalSV(0.5, 1.0, 1.0, **shape | {"noise_df": noise_df})
-    asked = ("method", "tol", "level", "smooth", "horizon", "risk", "diagnostics")
     return Request(
         model=RationalSV(*flags["params"], **shape) if flags["params"] else None,
         fit_options=fit_options,
         percent=not flags["returns"],
-        **{name: flags[name] for name in asked},
+        **{one.name: flags[one.name] for one in fields(Request) if one.name in flags},
     )
 
 
@@ -81,11 +93,13 @@ def _stage(name: str, steps: int | None, *, quiet: bool) -> Iterator[Callable[..
 def _one_series(reading: Reading, stem: str, request: Request, flags: dict[str, Any]) -> None:
     # Said first, so that a wrong column is seen before the wait and not after it.
     click.echo(reading.describe(), err=flags["as_json"])
+    if reading.count > _LONG_SERIES and request.method != "quadrature" and not flags["quiet"]:
+        say("On so long a series, --method quadrature gives the same figures much sooner.")
     report = report_volatility(reading, request, partial(_stage, quiet=flags["quiet"]))
     paths = write_files(flags["out"], {f"{stem}_{end}": one for end, one in report.files.items()})
     if flags["as_json"]:
-        for warning in report.record["warnings"]:
-            say(f"Warning: {warning}")
+        for remark in remarks_on(report.record):
+            say(remark)
         click.echo(json_text(report.record | {"files": paths}))
     else:
         click.echo(f"\n{report.text}\n\nWrote " + "\n      ".join(map(str, paths)))
@@ -96,6 +110,9 @@ def _many_series(
 ) -> None:
     readable = {name: one for name, one in readings.items() if isinstance(one, Reading)}
     errors = {name: one.message for name, one in readings.items() if isinstance(one, ReadError)}
+    if flags["cluster"] is None:
+        # Once and aloud, and not in silence in every worker.
+        compile_kernels(request)
     with progress_bar("Series", len(readable), quiet=flags["quiet"], unit="series") as advance:
         reports = parallel_map(
             partial(report_volatility, request=request),

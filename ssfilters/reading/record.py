@@ -40,8 +40,7 @@ class Reading:
         span = f"{self.first} to {self.last}" if self.first else "no dates, taken as oldest first"
         lines = [f"Read {self.source}, column {self.column!r}: {self.count:,} values, {span}"]
         if self.skipped:
-            reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.skipped.items())
-            lines.append(f"Rows skipped: {reasons}")
+            lines.append(f"Rows skipped: {skipped_text(self.skipped)}")
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
     def to_dict(self) -> dict[str, Any]:
@@ -58,3 +57,8 @@ class Reading:
 
     def __repr__(self) -> str:
         return f"<Reading: {self.column!r} of {self.source}, {self.count:,} values>"
+
+
+def skipped_text(skipped: Mapping[str, int]) -> str:
+    """The counts of skipped rows, with their reasons, on one line."""
+    return ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())

@@ -5,9 +5,10 @@ Nothing here prints or writes, so a report can be made on a worker and sent back
 
 from __future__ import annotations
 
+import textwrap
 import threading
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,6 +18,7 @@ import pandas as pd
 from ssfilters.errors import FilterError
 from ssfilters.many import fit_quietly
 from ssfilters.reading import Reading
+from ssfilters.reading.options import counted
 from ssfilters.reading.timeline import time_text
 from ssfilters.reports.formats import csv_bytes, png_bytes
 from ssfilters.reports.volatility_text import summary_text
@@ -30,6 +32,10 @@ Stage = Callable[[str, int | None], AbstractContextManager[Callable[..., object]
 
 USUAL_RISK = 0.01
 
+_HEAVIEST_DF, _LIGHTER_DF = 3, 9
+# In log-likelihood: more than choosing among a few noises would gain by chance.
+_CLEAR_GAIN = 3.0
+
 # Matplotlib is not safe in threads, and a Dask worker may have several.
 _DRAWING = threading.Lock()
 
@@ -42,6 +48,7 @@ class Request:
         model: The model to filter with, or None to fit one.
         fit_options: Passed to `RationalSV.fit`.
         percent: Whether the returns are known to be in percent.
+        credit: Whose data they are, to be written under each picture.
 
     The others are the command's flags of the same names.
     """
@@ -49,6 +56,8 @@ class Request:
     model: RationalSV | None
     fit_options: Mapping[str, Any] = field(default_factory=dict)
     percent: bool
+    credit: str = ""
+    skip_zeros: bool
     method: str
     tol: float | Literal["default"] | None
     level: float
@@ -56,6 +65,7 @@ class Request:
     horizon: int | None
     risk: float | None
     diagnostics: bool
+    no_pictures: bool
 
 
 @dataclass(frozen=True)
@@ -77,20 +87,35 @@ def _unwatched(name: str, steps: int | None) -> AbstractContextManager[None]:
     return nullcontext()
 
 
+def compile_kernels(request: Request) -> None:
+    """Do a tiny job of the same kind, so that Numba compiles or loads what the real one needs."""
+    model = RationalSV(0.9, 0.5, 1.0)
+    y = model.simulate(100, rng=0).y
+    with suppress(FilterError):  # only the real job's failure matters
+        if request.model is None:
+            fit_quietly(y)
+        model.filter(y[:3], request.method)
+
+
 def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatched) -> Report:
     """Fit if need be, filter, and add whatever else was asked for."""
-    y, fit, model = reading.values, None, request.model
+    y, fit, model, advice = reading.values, None, request.model, []
+    if request.skip_zeros:
+        advice.append(f"{counted(int((y == 0).sum()), 'return')} of zero counted as missing.")
+        y = y.mask(y == 0)
     if model is None:
         with stage("Fitting", None):
             fit = fit_quietly(y, **request.fit_options)
+            advice += _advice(fit)
         model = fit.model
+    if stage is not _unwatched:  # or the bar would count the compiling in its estimate
+        compile_kernels(replace(request, model=model))
     with stage("Filtering", len(y)) as advance:
         result = _filter(model, y, request, advance)
 
-    title = f"{reading.column} ({reading.source})"
-    record = _record(reading, model, fit, result)
+    record = _record(reading, model, fit, result) | {"advice": advice}
     tables = {"volatility": result.to_frame()}
-    figures: dict[str, Callable[[], Figure]] = {"volatility": lambda: result.plot(title=title)}
+    figures: dict[str, Callable[[], Figure]] = {"volatility": result.plot}
     if request.smooth:
         with stage("Smoothing", None):
             smoothed = model.smooth(y, level=request.level)
@@ -106,28 +131,30 @@ def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatc
                 value_at_risk=model.value_at_risk(y, request.risk),
                 expected_shortfall=model.expected_shortfall(y, request.risk),
             )
-            record["coverage"] = _coverage(model, y, request.risk)
+    risk = request.risk or USUAL_RISK
+    if request.risk is not None or request.diagnostics:
+        record |= {"risk": risk, "coverage": _coverage(model, y, risk)}
     if request.horizon is not None or request.risk is not None:
-        record["risk"] = request.risk or USUAL_RISK
+        record["risk"] = risk
         with stage("Forecasting", None):
-            ahead = model.forecast(
-                y, request.horizon or 1, level=request.level, risk=record["risk"]
-            )
+            ahead = model.forecast(y, request.horizon or 1, level=request.level, risk=risk)
         record["forecast"] = ahead.to_frame().reset_index().to_dict("records")
         if request.horizon is not None:
             tables["forecast"], figures["forecast"] = ahead.to_frame(), ahead.plot
     if request.diagnostics:
         tables["volatility"] = tables["volatility"].assign(pit=model.pit(y))
-        figures["diagnostics"] = lambda: model.plot_diagnostics(y, request.risk or USUAL_RISK)
+        figures["diagnostics"] = lambda: model.plot_diagnostics(y, risk)
         try:
             model.moments(1)
             figures["acf"] = lambda: model.plot_acf(y)
         except ValueError as error:
             record["warnings"].append(f"The autocorrelation was not drawn: {error}.")
 
-    with stage("Drawing", None), _DRAWING:
-        files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
-        files |= {f"{name}.png": png_bytes(draw()) for name, draw in figures.items()}
+    files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
+    if not request.no_pictures:
+        with stage("Drawing", None), _DRAWING:
+            for name, draw in figures.items():
+                files[f"{name}.png"] = png_bytes(_captioned(draw(), record, request))
     per_year = (
         _observations_per_year(y) if request.percent and record["model"]["noise_df"] > 1 else None
     )
@@ -135,6 +162,42 @@ def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatc
     estimates = replace(fit, notes=()).summary() if fit else None
     text = summary_text(record, estimates, percent=request.percent, per_year=per_year)
     return Report(record, text, files)
+
+
+def _advice(fit: VolatilityFit) -> list[str]:
+    """The flags that would give a better fit."""
+    advice = []
+    if any("exactly zero" in note for note in fit.notes):
+        advice.append("--skip-zeros takes the returns of zero as missing.")
+    if fit.model.noise_df == _HEAVIEST_DF and not fit.loglik_by_df:
+        with suppress(FilterError):
+            if _gain_from_lighter_tails(fit) > _CLEAR_GAIN:
+                advice.append(
+                    "Noise with lighter tails fits clearly better, so this fit probably "
+                    "overstates the volatility. Try --noise-df auto."
+                )
+    return advice
+
+
+def _gain_from_lighter_tails(fit: VolatilityFit) -> float:
+    """A lower bound that needs no second fit: only psi moves, to keep the mean absolute return."""
+    lighter = replace(fit.model, noise_df=_LIGHTER_DF)
+    ratio = fit.model.spec.noise.mean_abs() / lighter.spec.noise.mean_abs()
+    lighter = replace(lighter, psi=fit.model.psi * ratio)
+    return lighter.filter(fit.y, "quadrature", 1e-2).loglik - fit.loglik
+
+
+def _captioned(figure: Figure, record: dict[str, Any], request: Request) -> Figure:
+    """Make a picture stand alone: the series, the unit, the model and any credit."""
+    title = f"{record['input']['column']} ({record['input']['source']})"
+    figure.suptitle(textwrap.shorten(title, 100), fontweight="bold", parse_math=False)
+    settings = (f"{name} = {one:.5g}" for name, one in (record["params"] | record["model"]).items())
+    caption = f"Model: {', '.join(settings)}.  {request.credit}"
+    figure.supxlabel(caption, x=0.01, ha="left", fontsize=8, color="0.35")
+    for axes in figure.axes:
+        if request.percent and axes.get_ylabel() in ("return", "volatility"):
+            axes.set_ylabel(f"{axes.get_ylabel()}, %")
+    return figure
 
 
 def _filter(
@@ -146,10 +209,8 @@ def _filter(
         dated = error.index is not None and isinstance(y.index, pd.DatetimeIndex)
         when = f" on {time_text(y.index[error.index or 0])}" if dated else ""
         other = "rational" if request.method == "quadrature" else "quadrature"
-        raise FilterError(
-            f"the filter stopped{when}: {error} (another --tol, or --method {other}, may get through)",
-            error.index,
-        ) from error
+        remedy = f"another --tol, or --method {other}, may get through"
+        raise FilterError(f"the filter stopped{when}: {error} ({remedy})", error.index) from error
 
 
 def _record(
@@ -158,7 +219,7 @@ def _record(
     frame = result.to_frame()
     given = {"a": model.a, "sigma": model.sigma, "psi": model.psi}
     record: dict[str, Any] = {
-        "n": int(reading.values.count()),
+        "n": int(frame["return"].count()),
         "params": dict(fit.params) if fit else given,
         "loglik": result.loglik,
     }
@@ -188,6 +249,7 @@ def _record(
             **frame[["volatility", "lower", "upper"]].iloc[at].to_dict(),
         }
     record["median_volatility"] = float(frame["volatility"].median())
+    record["sample_std"] = float(frame["return"].std())
     record["warnings"] = list(fit.notes) if fit else []
     record["input"] = reading.to_dict()
     return record

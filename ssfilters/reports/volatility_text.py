@@ -7,9 +7,13 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ssfilters.reading.options import shown
+from ssfilters.reading.record import skipped_text
+
 Record = Mapping[str, Any]
 
 _FORECAST_STEPS_SHOWN = (1, 2, 3, 5, 10, 20)
+_AHEAD = ("volatility", "value_at_risk", "expected_shortfall")
 
 
 def summary_text(
@@ -26,8 +30,18 @@ def summary_text(
         paragraphs.append(_forecast_text(record))
     if "coverage" in record:
         paragraphs.append(_coverage_text(record))
-    paragraphs += [textwrap.fill(f"Warning: {warning}", 88) for warning in record["warnings"]]
+    paragraphs += map(_wrapped, remarks_on(record))
     return "\n\n".join(paragraphs)
+
+
+def remarks_on(record: Record) -> list[str]:
+    """What the user should know before trusting the figures."""
+    warnings = [f"Warning: {warning}" for warning in record["warnings"]]
+    return warnings + [f"Note: {advice}" for advice in record["advice"]]
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 88, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
@@ -69,7 +83,8 @@ def _volatility_text(record: Record, percent: bool, per_year: float | None) -> s
         entry = record[name]
         label = f"  {name:<6}  {entry['date'] or ''}"
         rows.append(row(label, entry["volatility"], _band(entry)))
-    return _table([*rows, row("  median", record["median_volatility"], "")])
+    rows.append(row("  median", record["median_volatility"], ""))
+    return _table([*rows, row("Standard deviation of the returns", record["sample_std"], "")])
 
 
 def _forecast_text(record: Record) -> str:
@@ -95,7 +110,7 @@ def _coverage_text(record: Record) -> str:
 
 def overview_row(record: Record) -> dict[str, Any]:
     """One series' line in the table of many."""
-    errors = record.get("std_errors", {})
+    errors, ahead = record.get("std_errors", {}), record.get("forecast", [{}])[0]
     return {
         "n": record["n"],
         "first": record["input"]["first"],
@@ -105,16 +120,15 @@ def overview_row(record: Record) -> dict[str, Any]:
         "noise_df": record["model"]["noise_df"],
         "loglik": record["loglik"],
         "latest_volatility": record["latest"]["volatility"],
+        **{f"next_{name}": ahead[name] for name in _AHEAD if ahead},
         "warnings": " ".join(record["warnings"]),
     }
 
 
 def overview_text(records: Mapping[str, Record], errors: Mapping[str, str]) -> str:
     """A line for each series, then what was noted of any, then why the others failed."""
-    rows = [
-        ["", "returns", "from", "to", "a", "sigma", "psi", "log-lik.", "latest vol.", "skipped"]
-    ]
-    notes: dict[str, list[str]] = {}
+    rows = [["", "returns", "from", "to", "a", "sigma", "psi", "df", "log-lik.", "latest"]]
+    remarks = []
     for name, record in records.items():
         read = record["input"]
         rows.append(
@@ -123,19 +137,31 @@ def overview_text(records: Mapping[str, Record], errors: Mapping[str, str]) -> s
                 f"{record['n']:,}",
                 *((read[end] or "-")[:10] for end in ("first", "last")),
                 *(_figure(record["params"][key]) for key in ("a", "sigma", "psi")),
+                str(record["model"]["noise_df"]),
                 f"{record['loglik']:.2f}",
                 _figure(record["latest"]["volatility"]),
-                f"{sum(read['skipped'].values()):,}",
             ]
         )
-        for note in read["notes"]:
-            notes.setdefault(f"Note{{}}: {note}", []).append(name)
-        for warning in record["warnings"]:
-            notes.setdefault(f"Warning{{}}: {warning}", []).append(name)
-    remarks = [
-        text.replace("{}", "" if len(names) == len(records) else f" ({', '.join(names)})", 1)
-        for text, names in sorted(notes.items())
+        own = [f"Note: {note}" for note in read["notes"]] + remarks_on(record)
+        if read["skipped"]:
+            own.append(f"Rows skipped: {skipped_text(read['skipped'])}")
+        remarks += [(name, remark) for remark in own]
+    failures = [
+        (name, "Failed: " + message.replace(f"column {shown(name)}", "column"))
+        for name, message in errors.items()
     ]
-    failures = [f"Failed ({name}): {message}" for name, message in errors.items()]
-    paragraphs = [_table(rows) if records else "", "\n".join(remarks), "\n".join(failures)]
-    return "\n\n".join(filter(None, paragraphs))
+    paragraphs = [_table(rows) if records else "", _grouped(remarks, len(records))]
+    return "\n\n".join(filter(None, [*paragraphs, _grouped(failures)]))
+
+
+def _grouped(remarks: list[tuple[str, str]], everyone: int | None = None) -> str:
+    """Each remark once, with the series that it concerns, unless it concerns `everyone`."""
+    concerned: dict[str, list[str]] = {}
+    for name, remark in remarks:
+        concerned.setdefault(remark, []).append(name)
+    return "\n".join(
+        _wrapped(
+            text if len(names) == everyone else text.replace(":", f" ({', '.join(names)}):", 1)
+        )
+        for text, names in sorted(concerned.items())
+    )

@@ -105,11 +105,11 @@ def test_the_command_writes_the_same_files_on_a_cluster(series, cluster, tmp_pat
     line = f"volatility {tmp_path / 'r.csv'} --returns --all-columns --params 0.9,0.4,1"
     for name, flags in (("here", ""), ("there", f"--cluster {cluster}")):
         result = CliRunner().invoke(
-            main, f"{line} --method quadrature {flags} --out {tmp_path / name}"
+            main, f"{line} --method quadrature --horizon 2 {flags} --out {tmp_path / name}"
         )
         assert result.exit_code == 3, result.output
     here, there = (
         {p.name: p.read_bytes() for p in (tmp_path / n).iterdir()} for n in ("here", "there")
     )
-    assert len(here) == 5
+    assert len(here) == 9
     assert here == there

@@ -12,7 +12,6 @@ from click.testing import CliRunner
 from ssfilters.cli import main
 from ssfilters.cli.terminal import running
 from ssfilters.errors import FilterError
-from ssfilters.reports import volatility as report
 from ssfilters.volatility import RationalSV
 
 MODEL = RationalSV(0.95, 0.3, 1.0)
@@ -36,15 +35,10 @@ def prices(returns, tmp_path, monkeypatch):
     return prices
 
 
-@pytest.fixture
-def no_pictures(monkeypatch):
-    """Drawing takes most of a run, and two tests of it are enough."""
-    monkeypatch.setattr(report.VolatilityResult, "plot", lambda self, title: None)
-    monkeypatch.setattr(report, "png_bytes", lambda figure: b"")
-
-
-def run(line, status=0):
-    result = CliRunner().invoke(main, ["volatility", *line.split()], catch_exceptions=False)
+def run(line, status=0, *, pictures=False):
+    """Drawing takes most of a run, so few tests draw."""
+    words = ["volatility", *line.split(), *["--no-pictures"] * (not pictures)]
+    result = CliRunner().invoke(main, words, catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result
 
@@ -55,7 +49,7 @@ def strict(text):
 
 def test_with_no_file_it_fits_the_bundled_series(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = run("--start 2020")
+    result = run("--start 2020", pictures=True)
     for words in ("European Central Bank", "maximum likelihood", "rational method", "per year"):
         assert words in result.stdout
     assert "Filtering: 100%" in result.stderr
@@ -67,7 +61,7 @@ def test_with_no_file_it_fits_the_bundled_series(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("method", "error"), [("rational", 2e-3), ("quadrature", 1e-6)])
-def test_the_weekly_yen(method, error, data_folder, tmp_path, no_pictures):
+def test_the_weekly_yen(method, error, data_folder, tmp_path):
     file = data_folder / "usdjpy_weekly_1973_1994.csv"
     line = f"{file} --params 0.957,0.309,0.921 --method {method} --json --out {tmp_path}"
     record = strict(run(line).stdout)
@@ -78,7 +72,7 @@ def test_the_weekly_yen(method, error, data_folder, tmp_path, no_pictures):
 
 def test_every_result_is_the_librarys(prices, returns):
     flags = "--mean --noise-df 3,9 --smooth --horizon 3 --risk 0.05 --diagnostics --level 0.8"
-    record = strict(run(f"p.csv {QUICK} {flags} --json").stdout)
+    record = strict(run(f"p.csv {QUICK} {flags} --json", pictures=True).stdout)
     fit = RationalSV.fit(returns, mean=True, noise_df=[3, 9])
     assert record["params"] == pytest.approx(fit.params, rel=1e-4)
     assert record["std_errors"] == pytest.approx(fit.std_errors, rel=1e-2)
@@ -103,7 +97,7 @@ def test_every_result_is_the_librarys(prices, returns):
     assert len(record["files"]) == 7
 
 
-def test_the_summary_gives_the_figures(prices, returns, no_pictures):
+def test_the_summary_gives_the_figures(prices, returns):
     text = run(f"p.csv {GIVEN} {QUICK} --risk 0.05").stdout
     latest = MODEL.filter(returns, "quadrature").volatility.iloc[-1]
     line = next(line for line in text.splitlines() if "latest" in line).split()
@@ -112,21 +106,40 @@ def test_the_summary_gives_the_figures(prices, returns, no_pictures):
     assert "against 15.0 expected" in text
 
 
-def test_moments(prices, returns, no_pictures):
+def test_moments(prices, returns):
     record = strict(run(f"p.csv {QUICK} --estimator moments --lags 10 --json").stdout)
     fit = RationalSV.fit(returns, "moments", lags=10)
     assert record["params"] == pytest.approx(fit.params, rel=1e-4)
     assert record["warnings"] == list(fit.notes)
 
 
-def test_returns_with_a_gap_and_no_dates(prices, no_pictures):
+def test_returns_with_a_gap_and_no_dates(prices):
     Path("r.txt").write_text("0.5\nNaN\n-1.5\n0\n")
     record = strict(run(f"r.txt --returns {GIVEN} {QUICK} --json").stdout)
     expected = MODEL.filter([0.5, np.nan, -1.5, 0], "quadrature").loglik
     assert (record["n"], record["loglik"]) == (3, pytest.approx(expected))
 
 
-def test_many_series_survive_a_bad_one_and_odd_names(prices, no_pictures):
+def test_zeros_can_be_skipped(prices, returns):
+    stale = returns.mask(np.arange(300) % 3 == 1)
+    stale.fillna(0).to_csv("r.csv")
+    record = strict(run(f"r.csv --returns --skip-zeros {GIVEN} {QUICK} --json").stdout)
+    assert record["loglik"] == pytest.approx(MODEL.filter(stale, "quadrature").loglik)
+    assert (record["n"], record["advice"]) == (200, ["100 returns of zero counted as missing."])
+
+
+@pytest.mark.parametrize(("noise_df", "advised"), [(3, False), (31, True)])
+def test_lighter_tails_are_advised_where_they_fit_better(noise_df, advised, prices):
+    np.savetxt("r.txt", RationalSV(0.95, 0.3, 1.0, noise_df=noise_df).simulate(600, rng=2).y)
+    assert ("--noise-df auto" in run(f"r.txt --returns {QUICK}").stdout) == advised
+
+
+def test_several_series_name_both_remedies(prices):
+    pd.DataFrame({"x": prices, "y": 1 / prices}).to_csv("m.csv")
+    assert "--column NAME, or take them all with --all-columns" in run("m.csv", 1).stderr
+
+
+def test_many_series_survive_a_bad_one_and_odd_names(prices):
     names = ["=1+1", "../../up", "a/b", "A_B"]
     frame = pd.DataFrame({name: prices ** (1 + n / 10) for n, name in enumerate(names)})
     frame.assign(flat=1.0, short=prices[:5]).to_csv("m.csv", index_label="date")
@@ -139,7 +152,7 @@ def test_many_series_survive_a_bad_one_and_odd_names(prices, no_pictures):
     psis = [one["params"]["psi"] for one in record["series"].values()]
     np.testing.assert_allclose(np.divide(psis, psis[0]), [1, 1.1, 1.2, 1.3], rtol=1e-3)
     assert [path.name for path in Path("deep").iterdir()] == ["out"]
-    assert len(list(Path("deep/out").iterdir())) == 9
+    assert len(list(Path("deep/out").iterdir())) == 5
     assert pd.read_csv(record["summary"])["series"].tolist() == [
         "'=1+1",
         *names[1:],
@@ -148,7 +161,7 @@ def test_many_series_survive_a_bad_one_and_odd_names(prices, no_pictures):
     ]
 
 
-def test_many_series_as_text(prices, no_pictures):
+def test_many_series_as_text(prices):
     pd.DataFrame({"x": prices, "y": 1 / prices})[::-1].to_csv("m.csv", index_label="date")
     lines = run(f"m.csv --all-columns {GIVEN} {QUICK}").stdout.splitlines()
     assert lines[1].split()[:4] == ["x", "300", "2020-01-01", "2021-02-24"]
