@@ -53,7 +53,8 @@ def draw_band(
     axes.fill_between(
         times, np.asarray(lower), np.asarray(upper), color=BLUE, alpha=0.22, lw=0, label=band
     )
-    axes.plot(times, np.asarray(centre), color=BLUE, lw=line_width(len(times)), label=label)
+    width = max(line_width(len(times)), 0.7)
+    axes.plot(times, np.asarray(centre), color=BLUE, lw=width, label=label)
     axes.margins(x=0)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, frameon=False, borderpad=0)
 
@@ -67,8 +68,9 @@ def draw_densities(axes: Axes, times: Any, densities: Sequence[Any], ranking: An
     shown = np.unique(np.linspace(0, len(times) - 1, _DENSITY_COLUMNS).round().astype(int))
     columns = [densities[t] for t in shown.tolist()]
     ranked = np.argsort(np.asarray(ranking)[shown])[np.linspace(0, len(shown) - 1, 40).astype(int)]
-    ends = np.array([columns[k].ppf([0.01, 0.99]) for k in np.unique(ranked)])
-    states = np.linspace(ends.min(), ends.max(), _DENSITY_ROWS)
+    ends = np.array([columns[k].ppf([0.1, 0.9]) for k in np.unique(ranked)])
+    margin = 0.7 * np.median(ends[:, 1] - ends[:, 0])
+    states = np.linspace(ends.min() - margin, ends.max() + margin, _DENSITY_ROWS)
     image = np.array([density.pdf(states) for density in columns]).T
     ceiling = float(np.quantile(image.max(axis=0), 0.95))
     mesh = axes.pcolormesh(

@@ -140,6 +140,7 @@ class RationalSV(VolatilityFamily):
         polynomial: Polynomial | ArrayLike | None = None,
         state_noise: RationalDensity | None = None,
         noise: RationalDensity | None = None,
+        progress: Callable[[], object] | None = None,
     ) -> VolatilityFit:
         """Estimate a, sigma and psi.
 
@@ -157,6 +158,7 @@ class RationalSV(VolatilityFamily):
             polynomial: As in the constructor.
             state_noise: As in the constructor.
             noise: As in the constructor.
+            progress: Called each time that maximum likelihood evaluates its likelihood.
 
         Returns:
             The fit. One that did not converge, or ended on a boundary, says so in its `notes` and
@@ -172,7 +174,15 @@ class RationalSV(VolatilityFamily):
             raise ValueError("give either a noise or several noise_df to choose from, not both")
         general = {"polynomial": polynomial, "state_noise": state_noise, "noise": noise}
         templates = [cls(0, 1, 1, degree, state_df, df, **general) for df in dfs]  # type: ignore[arg-type]
-        return estimate(templates, y, method=method, mean=mean, lags=lags, weighting=weighting)
+        return estimate(
+            templates,
+            y,
+            method=method,
+            mean=mean,
+            lags=lags,
+            weighting=weighting,
+            progress=progress,
+        )
 
     def moments(self, lags: int = 10) -> FloatArray:
         """The stationary E|Y|, Var|Y| and autocovariances of |Y| at 1 to `lags`, about `mean`.

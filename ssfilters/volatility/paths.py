@@ -94,4 +94,4 @@ class Forecast(_Path):
         return plot_forecast(self)
 
     def __repr__(self) -> str:
-        return repr(self.to_frame())
+        return self.to_frame().to_string(max_rows=20)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from ssfilters._series import as_returns, labelled
 from ssfilters.errors import FilterError
 from ssfilters.estimation.fit import warn_of_notes
 from ssfilters.estimation.search import Maximum
+from ssfilters.volatility.fitting.constant import WEAK_GAIN, fit_constant
 from ssfilters.volatility.fitting.fit import VolatilityFit
 from ssfilters.volatility.fitting.matching import match_moments
 from ssfilters.volatility.fitting.ml import DOMAINS, maximize
@@ -87,8 +88,25 @@ def _heavy_tail_caveat(model: RationalSV) -> tuple[str, ...]:
     )
 
 
+def _weak_evidence_caveat(fit: VolatilityFit) -> tuple[str, ...]:
+    gain = fit.loglik - fit_constant(fit.model, np.asarray(fit.y))[1]
+    if fit.at_boundary or gain >= WEAK_GAIN:
+        return ()
+    return (
+        "There is little evidence that the volatility changes: a constant one is only "
+        f"{gain:.1f} lower in log-likelihood. So a and sigma are less certain than they look.",
+    )
+
+
 def estimate(
-    templates: list[RationalSV], y: Any, *, method: str, mean: bool, lags: int, weighting: str
+    templates: list[RationalSV],
+    y: Any,
+    *,
+    method: str,
+    mean: bool,
+    lags: int,
+    weighting: str,
+    progress: Callable[[], object] | None,
 ) -> VolatilityFit:
     """Fit each template, which differ in `noise_df`, and keep the one of highest likelihood."""
     returns, index = as_returns(y)
@@ -106,7 +124,9 @@ def estimate(
     seen = returns[~np.isnan(returns)]
     if method == "ml":
         _check_sample(seen, MIN_RETURNS)
-        tried = [maximize(template, returns, mean=mean) for template in templates]
+        tried = [
+            maximize(template, returns, mean=mean, progress=progress) for template in templates
+        ]
     else:
         check_lags(lags, least=1)
         _check_sample(seen, max(MIN_RETURNS, 3 * lags))
@@ -125,6 +145,6 @@ def estimate(
         loglik_by_df=dict(zip(dfs, logliks, strict=True)) if len(dfs) > 1 else {},
     )
     warn_of_notes(fit, stacklevel=4)
-    if method == "moments":  # true of the model, not of this fit, so worth no warning
-        return replace(fit, notes=fit.notes + _heavy_tail_caveat(fit.model))
-    return fit
+    # These are no fault of the search, so they are worth no warning.
+    caveat = _weak_evidence_caveat(fit) if method == "ml" else _heavy_tail_caveat(fit.model)
+    return replace(fit, notes=fit.notes + caveat)

@@ -6,7 +6,7 @@ many parameters there are.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -49,8 +49,13 @@ class GridLikelihood:
     A search needs a smooth function, so the grid stays put until the parameters have moved far.
     """
 
-    def __init__(self, template: VolatilityFamily, y: FloatArray) -> None:
-        self._template, self._y = template, y
+    def __init__(
+        self,
+        template: VolatilityFamily,
+        y: FloatArray,
+        progress: Callable[[], object] | None = None,
+    ) -> None:
+        self.template, self.y, self._progress = template, y, progress
         self._grid: Grid | None = None
         self._anchor = np.full(2, np.inf)
         self._step = math.inf  # the finest `Grid.step` that these returns have been found to need
@@ -58,7 +63,7 @@ class GridLikelihood:
 
     def model(self, params: Mapping[str, float]) -> VolatilityFamily:
         """The template at these parameters."""
-        return replace(self._template, **params)  # type: ignore[arg-type]
+        return replace(self.template, **params)  # type: ignore[arg-type]
 
     @staticmethod
     def _place(params: Mapping[str, float]) -> FloatArray:
@@ -74,11 +79,13 @@ class GridLikelihood:
         return height in self._heights
 
     def _run(self, params: Mapping[str, float], keep: bool) -> tuple[VolatilityFamily, Chain]:
+        if self._progress:
+            self._progress()
         try:
             model = self.model(params)
         except ValueError as error:  # a search may try values that floats cannot hold
             raise FilterError(str(error)) from None
-        y, grid = self._y - model.mean, self._grid
+        y, grid = self.y - model.mean, self._grid
         if grid is None or np.abs(self._place(params) - self._anchor).max() > math.log(
             _VALID_FACTOR
         ):

@@ -10,7 +10,7 @@ keeps the least volatility above the noise of rounding, and says so if it ends t
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import compress
 from statistics import NormalDist
@@ -22,6 +22,7 @@ from ssfilters.errors import FilterError
 from ssfilters.estimation.domains import Domain
 from ssfilters.estimation.search import Maximum, Surface, climb, settle
 from ssfilters.volatility.family import VolatilityFamily
+from ssfilters.volatility.fitting.constant import WEAK_GAIN, fit_constant
 from ssfilters.volatility.fitting.likelihood import GridLikelihood
 from ssfilters.volatility.quadrature.chain import verify
 from ssfilters.volatility.quadrature.filter import DEFAULT_TOL
@@ -39,13 +40,15 @@ _SIGMA_RANGE = 6.0
 # This multiple stands for sigma = 0, which is not a model.
 _NO_SIGMA = 1e-4
 _LARGEST_A = 1 - 1e-6
+_ZIGZAG = -0.999
 _ROUNDS = 4
 # A search grid this close to the verified log-likelihood has its maximum in the right place.
 _AGREEMENT = 1e-3
 _CONSTANT = (
     "The returns show no change in volatility: sigma ran to the boundary of its range (0), and a, "
-    "which then has no effect, was set to 0. Neither has a standard error. The series may be too "
-    "short, or its tails lighter than the noise's: try a larger noise_df."
+    "which then has no effect, was set to 0. Bands then have no width, since they leave out the "
+    "error of psi. The series may be too short, or its tails lighter than the noise's: try more "
+    "returns, or more degrees of freedom for the noise."
 )
 _NORMAL_SCORES = np.array([NormalDist().inv_cdf((k + 0.5) / 9) for k in range(9)])
 
@@ -85,16 +88,15 @@ def _rounding_noise(y: FloatArray) -> float:
 class _Search:
     """The search on standardized returns."""
 
-    def __init__(
-        self, template: VolatilityFamily, y: FloatArray, names: list[str], raw: FloatArray
-    ) -> None:
-        self._y, self._zeros = y, int(np.sum(raw == 0))
-        self._likelihood = GridLikelihood(template, y)
+    def __init__(self, likelihood: GridLikelihood, names: list[str], raw: FloatArray) -> None:
+        self._y, self._zeros = likelihood.y, int(np.sum(raw == 0))
+        self._likelihood = likelihood
         self._surface = Surface(
             self._likelihood, {name: DOMAINS[name] for name in names}, with_gradient=True
         )
-        shape = template._shape()
+        shape = likelihood.template._shape()
         least_psi = max(_rounding_noise(raw) / shape(turning_points(shape)).min(), 1e-100)
+        self._least_psi = least_psi
         self._starts = _scan(self._likelihood, names, least_psi)
         self._usual_sigma = max(start["sigma"] for _, start in self._starts)
         self._limits = [
@@ -127,12 +129,8 @@ class _Search:
         end = "infinity" if name == "sigma" else "1 in size"
         return f"{name} ran toward the boundary of its range ({end}), so it has no standard error."
 
-    def _is_constant(self, params: Mapping[str, float], height: float) -> bool:
-        """Whether a constant volatility explains the returns as well as `height`."""
-        model = self._likelihood.model(params)
-        scale, seen = model.spec.volatility(0.0), self._y[~np.isnan(self._y)] - model.mean
-        constant = model.spec.noise.logpdf(seen / scale).sum() - len(seen) * math.log(scale)
-        return bool(constant > height - _AGREEMENT)
+    def _constant(self, point: FloatArray) -> tuple[float, float]:
+        return fit_constant(self._likelihood.model(self._surface.params(point)), self._y)
 
     def _settle(self, point: FloatArray, height: float) -> Maximum:
         """Settle the parameters that are not held at a limit."""
@@ -141,8 +139,11 @@ class _Search:
             [low < x < high for x, (low, high) in zip(point, self._limits, strict=True)]
         )
         notes = [self._limit_note(name) for name in compress(params, ~free)]
-        if self._is_constant(params, height):
-            params |= {"a": 0.0, "sigma": _NO_SIGMA * self._usual_sigma}
+        psi, constant = self._constant(point)
+        if constant > height - _AGREEMENT:
+            psi = max(psi, self._least_psi)
+            params |= {"a": 0.0, "sigma": _NO_SIGMA * self._usual_sigma, "psi": psi}
+            point, free[2] = self._surface.to_free(params), psi > self._least_psi
             free[:2], notes = False, [_CONSTANT, *([] if free[2] else [self._limit_note("psi")])]
         names, held = list(compress(params, free)), tuple(compress(params, ~free))
         if not names:
@@ -165,14 +166,27 @@ class _Search:
             notes=(*found.notes, *notes),
         )
 
+    def _end_from(self, start: Mapping[str, float]) -> tuple[FloatArray, float]:
+        """Where a start leads. A chance zigzag counts for no more than a constant volatility.
+
+        In any short series the odd returns are a little larger or smaller than the even ones,
+        which makes a spurious maximum at a = -1.
+        """
+        point, height = self._climb(start)
+        if self._surface.params(point)["a"] < _ZIGZAG:
+            constant = self._constant(point)[1]
+            if height < constant + WEAK_GAIN:
+                return point, constant
+        return point, height
+
     def run(self) -> Maximum:
         """The best maximum that the starts lead to."""
-        point, best = self._climb(self._starts[0][1])
+        point, best = self._end_from(self._starts[0][1])
         if best == -math.inf:
             raise FilterError("the likelihood cannot be computed at any of the starting values")
         for value, start in self._starts[1:]:
             if value > best - _RIVAL_GAP:
-                point, best = max((point, best), self._climb(start), key=lambda end: end[1])
+                point, best = max((point, best), self._end_from(start), key=lambda end: end[1])
         for _ in range(_ROUNDS):
             found = self._settle(point, best)
             model = self._likelihood.model(found.params)
@@ -185,14 +199,17 @@ class _Search:
         return replace(found, loglik=run.fine.loglik, converged=False, notes=(note, *found.notes))
 
 
-def maximize(template: VolatilityFamily, y: FloatArray, *, mean: bool) -> Maximum:
+def maximize(
+    template: VolatilityFamily, y: FloatArray, *, mean: bool, progress: Callable[[], object] | None
+) -> Maximum:
     """The maximum over a, sigma, psi and, if asked, the mean."""
     seen = y[~np.isnan(y)]
     centre = float(np.median(seen)) if mean else 0.0
     sizes = np.abs(seen - centre)
     unit = float(np.median(sizes[sizes > 0]))
     names = list(DOMAINS)[: 4 if mean else 3]
-    found = _Search(template, (y - centre) / unit, names, y / unit).run()
+    likelihood = GridLikelihood(template, (y - centre) / unit, progress)
+    found = _Search(likelihood, names, y / unit).run()
     units = np.array([1, 1, unit, unit])[: len(names)]
     values = units * list(found.params.values()) + [0, 0, 0, centre][: len(names)]
     return replace(
