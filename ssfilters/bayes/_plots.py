@@ -5,41 +5,60 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._plots import INK, draw_band, line_width, new_figure, time_axis
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_MOST_POINTS = 4000
-
-
-def _panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
-    figure, grid = plt.subplots(
-        rows, columns, figsize=(11, height * rows), layout="constrained", squeeze=False, **options
-    )
-    for axes in grid.flat:
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, grid
+_MOST_POINTS = 2000
+_ENDS = ("", "_lower", "_upper")
 
 
 def plot_trace(arviz: Any, draws: Mapping[str, FloatArray]) -> Figure:
-    figure, grid = _panels(len(draws), 2, 2.0, width_ratios=[1, 2])
-    thinned = {name: np.array(x[:, :: 1 + x.shape[1] // _MOST_POINTS]) for name, x in draws.items()}
-    arviz.plot_trace(thinned, axes=grid, compact=False, trace_kwargs={"linewidth": 0.6})
-    grid[-1, 1].set_xlabel("draw")
+    figure, panels = new_figure(len(draws), 2.0 * len(draws), ncols=2, width_ratios=[1, 2])
+    grid, count = np.array(panels).reshape(-1, 2), next(iter(draws.values())).shape[1]
+    every = 1 + count // _MOST_POINTS
+    thinned = {name: np.array(x[:, ::every]) for name, x in draws.items()}
+    if count > 3 and all(np.ptp(x, axis=1).all() for x in thinned.values()):
+        arviz.plot_trace(thinned, axes=grid, compact=False, trace_kwargs={"linewidth": 0.6})
+    else:  # ArviZ has no density for a chain that has not moved
+        for (left, right), (name, values) in zip(grid, thinned.items(), strict=True):
+            left.hist(values.ravel())
+            right.plot(values.T, marker=".")
+            left.set_title(name)
+    grid[-1, 1].set_xlabel("draw" if every == 1 else f"draw / {every}")
     return figure
 
 
-def plot_states(table: pd.DataFrame, names: Sequence[str], times: Any, title: str) -> Figure:
-    figure, grid = _panels(len(names), 1, 2.8, sharex=True)
-    for axes, name in zip(grid.flat, names, strict=True):
-        axes.fill_between(times, table[f"{name}_lower"], table[f"{name}_upper"], alpha=0.25, lw=0)
-        axes.plot(times, table[name], lw=0.9, marker="." if len(table) < 30 else "")
+def plot_states(
+    table: pd.DataFrame, names: Sequence[str], times: Any, given: str, level: float
+) -> Figure:
+    figure, panels = new_figure(len(names), 2.8 * len(names), sharex=True)
+    for axes, name in zip(panels, names, strict=True):
+        band = (table[name + end] for end in _ENDS)
+        draw_band(axes, times, *band, level=level, label=f"mean given {given}")
         axes.set_ylabel(name)
-        axes.margins(x=0)
-    grid[0, 0].set_title(title, loc="left")
+    return figure
+
+
+def plot_level_and_volatility(
+    table: pd.DataFrame, name: str, unit: str, given: str, level: float
+) -> Figure:
+    """The series of `log_volatility`, and its percent changes over the hidden volatility."""
+    figure, (top, bottom) = new_figure(2, 6.4, sharex=True, height_ratios=[2, 3])
+    times = time_axis(table.index, len(table))
+    top.plot(times, table["X"], color=INK, lw=line_width(len(times)))
+    top.set_title(name, loc="left", parse_math=False)
+    top.set_ylabel("X")
+    top.margins(x=0)
+    changes = 100 * np.abs(np.diff(np.log(table["X"])))
+    bottom.plot(times[1:], changes, ".", color=INK, ms=2, alpha=0.4, label="size of each change")
+    band = (100 * np.exp(table["Z" + end] / 2) for end in _ENDS)
+    draw_band(bottom, times, *band, level=level, label=f"volatility given {given}")
+    bottom.set_ylabel(f"exp(Z / 2), percent a {unit}")
+    bottom.set_ylim(bottom=0)
     return figure

@@ -87,6 +87,10 @@ class Posterior:
         return found
 
     @property
+    def _given(self) -> str:
+        return "the data so far" if self.sampler == SEQUENTIAL else "all the data"
+
+    @property
     def ess(self) -> dict[str, float]:
         """Each parameter's bulk effective sample size; NaN if it has too few distinct draws."""
         return {name: ess for name, (ess, _) in self._diagnostics.items()}
@@ -167,7 +171,7 @@ class Posterior:
         """
         from ssfilters.bayes._plots import plot_states
 
-        table = self.state_summary(level)
-        given = "the data so far" if self.sampler == SEQUENTIAL else "all the data"
-        title = f"States given {given}: mean and {100 * level:g}% band"
-        return plot_states(table, self.state_names, self.times if times is None else times, title)
+        times = self.times if times is None else times
+        if len(times) != len(self.times):
+            raise ValueError(f"times must have {len(self.times)} entries, got {len(times)}")
+        return plot_states(self.state_summary(level), self.state_names, times, self._given, level)

@@ -4,48 +4,26 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ratdens._types import FloatArray, Seed
-from ssfilters._resampling import check_count, fixed_seed, stream
-from ssfilters.bayes._threads import each_chain
-from ssfilters.bayes.chain import Chain, window_ends
-from ssfilters.bayes.gibbs import GibbsChain
-from ssfilters.bayes.innovation import InnovationChain
+from ssfilters._resampling import check_count, fixed_seed
 from ssfilters.bayes.posterior import SEQUENTIAL, Posterior
 from ssfilters.bayes.priors import Prior
-from ssfilters.bayes.sequential import SimulationFilter, read_data
+from ssfilters.bayes.runner import KEPT_STATES, PLANS, Progress, run_chains
+from ssfilters.bayes.sequential import FEWEST_PARTICLES, SimulationFilter, read_data
 from ssfilters.bayes.target import Target
 from ssfilters.diffusion.model import DiffusionModel
 from ssfilters.diffusion.observations import Observations
 from ssfilters.errors import ConvergenceWarning
 
-KEPT_STATES = 100
-_ROUND_SECONDS = 0.25
-
-Progress = Callable[[int, int], object]
-
-
-class _Plan(NamedTuple):
-    build: Callable[[Target, int, np.random.Generator], Chain]
-    burn: int
-    thin: int
-
-
-_PLANS = {
-    "innovation": _Plan(InnovationChain, 300, 1),
-    "single-site": _Plan(partial(GibbsChain, blocks=False), 2000, 5),
-    "block": _Plan(partial(GibbsChain, blocks=True), 2000, 5),
-}
-SAMPLERS = (*_PLANS, SEQUENTIAL)
+SAMPLERS = (*PLANS, SEQUENTIAL)
 
 
 @contextmanager
@@ -64,105 +42,35 @@ def _reporter(progress: bool | Progress) -> Iterator[Progress]:
         yield report
 
 
-class _Recorder:
-    """Runs one chain and keeps its draws."""
-
-    def __init__(self, chain: Chain, draws: int, thin: int, rows: Any) -> None:
-        self.chain, self._thin, self._rows = chain, thin, rows
-        self._every = math.ceil(draws / KEPT_STATES)
-        self.positions: list[FloatArray] = []
-        self.states: list[FloatArray] = []
-
-    def run_to(self, iteration: int) -> None:
-        chain = self.chain
-        while chain.iteration < iteration:
-            chain.step()
-            if chain.iteration > chain.burn and (chain.iteration - chain.burn) % self._thin == 0:
-                if len(self.positions) % self._every == 0:
-                    self.states.append(chain.path[self._rows].copy())
-                self.positions.append(chain.position)
-
-
-def _run_chains(
-    target: Target,
-    sampler: str,
-    plan: _Plan,
-    shape: tuple[int, int],
-    path: bool,
-    jobs: int,
-    seed: int,
-    report: Progress,
+def _run_filter(
+    sequential: SimulationFilter, data: Observations, batch: int, report: Progress
 ) -> Posterior:
-    (chains, draws), times = shape, target.equation.times
-    rows = np.arange(len(times)) if path else target.node_of_row * target.substeps
-    total, done, stride = plan.burn + draws * plan.thin, 0, 1
-
-    def start(chain: int) -> _Recorder:
-        built = plan.build(target, plan.burn, stream(seed, chain))
-        return _Recorder(built, draws, plan.thin, rows)
-
-    def advance(chain: int) -> None:
-        recorders[chain].run_to(done)
-
-    def retune(recent: list[FloatArray], chain: int) -> None:
-        recorders[chain].chain.retune(recent)
-
-    recorders: list[_Recorder] = []
-    windows = window_ends(plan.burn)
-    try:
-        with each_chain(target.model, chains, jobs) as run:
-            recorders = run(start)
-            # The chains go in short rounds, so that all are about level when a run is stopped.
-            while done < total:
-                clock, before = perf_counter(), done
-                done = min(done + stride, total, *(end for end in windows if end > done))
-                run(advance)
-                pace = (done - before) / (perf_counter() - clock + 1e-6)
-                stride = math.ceil(pace * _ROUND_SECONDS)
-                if done in windows:
-                    recent = [at for each in recorders for at in each.chain.visited[done // 3 :]]
-                    run(partial(retune, recent))
-                report(done, total)
-    except KeyboardInterrupt:
-        if not (recorders and all(recorder.positions for recorder in recorders)):
-            raise
-
-    def level(series: list[list[FloatArray]]) -> FloatArray:
-        return np.array([one[: min(map(len, series))] for one in series])
-
-    space, rates = target.prior.space, [recorder.chain.acceptance() for recorder in recorders]
-    values = space.to_values(level([recorder.positions for recorder in recorders]))
-    moves = dict.fromkeys(move for rate in rates for move in rate)
-    return Posterior(
-        draws=dict(zip(space.names, np.moveaxis(values, -1, 0), strict=True)),
-        times=times[rows],
-        states=level([recorder.states for recorder in recorders]),
-        state_names=target.model.state_names,
-        sampler=sampler,
-        acceptance={m: float(np.mean([rate[m] for rate in rates if m in rate])) for m in moves},
-        interrupted=values.shape[1] < draws,
-    )
-
-
-def _run_filter(sequential: SimulationFilter, data: Observations, report: Progress) -> Posterior:
     history: list[FloatArray] = []
 
     def keep() -> None:
         state = sequential._state
         every = math.ceil(state.clouds.shape[2] / KEPT_STATES)
         history.append(state.clouds[:, len(state.space.names) :, ::every].copy())
-        report(len(history), len(data))
+        report(sequential.count, len(data))
 
+    if batch >= len(data):
+        raise ValueError(f"batch must leave some of the {len(data)} rows to filter, got {batch}")
     try:
-        sequential._take(data, keep)
+        if batch:
+            sequential.begin(data.times[:batch], data.values[:batch], inputs=data.inputs[:batch])
+            keep()
+        rest = read_data(
+            sequential._state.model, data.times[batch:], data.values[batch:], data.inputs[batch:]
+        )
+        sequential._take(rest, keep)
     except KeyboardInterrupt:
         if not history:
             raise
     return replace(
         sequential.posterior(),
-        times=data.times[: len(history)],
+        times=data.times[max(batch - 1, 0) :][: len(history)],
         states=np.transpose(history, (1, 3, 0, 2)),
-        interrupted=len(history) < len(data),
+        interrupted=sequential.count < len(data),
     )
 
 
@@ -206,6 +114,7 @@ def sample_posterior(
     path: bool = False,
     jitter: str | None = None,
     bandwidth: float | None = None,
+    batch: int = 0,
     jobs: int = -1,
     rng: Seed = None,
     progress: bool | Progress = True,
@@ -233,6 +142,7 @@ def sample_posterior(
         path: Keep the states at the latent points too.
         jitter: For the simulation filter; see `SimulationFilter`.
         bandwidth: Likewise.
+        batch: The number of first rows that the simulation filter takes at once; see its `begin`.
         jobs: The number of threads; -1 is one for each core. It does not affect the draws.
         rng: A seed or a generator.
         progress: Whether to show a bar on a terminal, or a function of (done, total).
@@ -247,22 +157,26 @@ def sample_posterior(
         if sampler == SEQUENTIAL:
             if burn is not None or path:
                 raise ValueError("the simulation filter has no burn-in and keeps no path")
+            if draws is not None:
+                check_count("draws", draws, FEWEST_PARTICLES)
             given: dict[str, Any] = {"particles": draws, "thin": thin, "jitter": jitter}
             given = {name: value for name, value in given.items() if value is not None}
             given |= {"substeps": substeps, "chains": chains, "bandwidth": bandwidth, "jobs": jobs}
             sequential = SimulationFilter(model, priors=priors, rng=seed, **given)
-            posterior = _run_filter(sequential, data, report)
+            posterior = _run_filter(sequential, data, check_count("batch", batch, 0), report)
         else:
-            if jitter is not None or bandwidth is not None:
-                raise ValueError("jitter and bandwidth are for the simulation filter only")
-            plan = _PLANS[sampler]
+            if jitter is not None or bandwidth is not None or batch:
+                raise ValueError("jitter, bandwidth and batch are for the simulation filter only")
+            plan = PLANS[sampler]
             plan = plan._replace(
                 burn=check_count("burn", plan.burn if burn is None else burn, 0),
                 thin=check_count("thin", plan.thin if thin is None else thin),
+                draws=check_count("draws", plan.draws if draws is None else draws),
+                chains=check_count("chains", chains),
             )
-            count = check_count("draws", 1000 if draws is None else draws)
             target = Target(Prior(model, priors), data, check_count("substeps", substeps))
-            shape = check_count("chains", chains), count
-            posterior = _run_chains(target, sampler, plan, shape, path, jobs, seed, report)
+            rows = target.node_of_row * target.substeps
+            rows = np.arange(len(target.equation.times)) if path else rows
+            posterior = run_chains(target, plan, rows, jobs, seed, report)
     _warn(posterior)
     return posterior

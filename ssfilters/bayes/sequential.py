@@ -23,14 +23,16 @@ from ssfilters.bayes._threads import each_chain
 from ssfilters.bayes.assimilation import Jitter, Outcome, assimilate
 from ssfilters.bayes.posterior import SEQUENTIAL, Posterior
 from ssfilters.bayes.priors import Prior, Space
+from ssfilters.bayes.runner import PLANS, run_chains
 from ssfilters.bayes.storage import Settings, Snapshot, read_snapshot, write_snapshot
-from ssfilters.bayes.target import subdivide
+from ssfilters.bayes.target import Target, subdivide
 from ssfilters.diffusion._kernels.particle_bridge import Dynamics, bridge
 from ssfilters.diffusion.model import DiffusionModel
 from ssfilters.diffusion.observations import Observations, read_observations
 from ssfilters.diffusion.particle_model import START, Measurements, aim, draw_first, dynamics
 from ssfilters.errors import ConvergenceWarning, FilterError
 
+FEWEST_PARTICLES = 50
 _COLLAPSE = 30
 
 
@@ -102,12 +104,13 @@ class SimulationFilter:
         if bandwidth is None:
             bandwidth = 0.03 if jitter == "plain" else 0.1
         settings = Settings(substeps, thin, jitter, bandwidth, fixed_seed(rng))
-        prior, count = Prior(model, priors), check_count("particles", particles, 50)
+        prior, count = Prior(model, priors), check_count("particles", particles, FEWEST_PARTICLES)
         split = len(prior.start)
         clouds = np.zeros((check_count("chains", chains, 2), split + len(model.states), count))
         for chain, cloud in enumerate(clouds):
             cloud[:split] = prior.draw(count, stream(settings.seed, chain)).T
         self._jobs, self._state = jobs, Snapshot(prior.model, prior.space, settings, clouds)
+        self._prior: Prior | None = prior
 
     @property
     def count(self) -> int:
@@ -118,6 +121,44 @@ class SimulationFilter:
     def time(self) -> float | None:
         """The time of the last of them."""
         return self._state.time
+
+    def begin(self, times: ArrayLike, z: Any, *, inputs: Any = None, draws: int = 1000) -> None:
+        """Take the first rows at once, by the innovation sampler; `update` goes on from there.
+
+        The posterior moves furthest in the first observations, and that is where a cloud most
+        easily loses it for good.
+
+        Args:
+            times: The times, in order.
+            z: A row of measurements for each.
+            inputs: A row of inputs for each, if the model has any.
+            draws: The length of the Markov chain that fills each cloud.
+        """
+        state = self._state
+        if state.count or self._prior is None:
+            raise ValueError("begin is for a new filter, before any update, and not a loaded one")
+        data, (chains, _, particles) = read_data(state.model, times, z, inputs), state.clouds.shape
+        draws, seed = check_count("draws", draws), state.settings.seed
+        plan = PLANS["innovation"]._replace(draws=draws, chains=chains, states=draws)
+        target = Target(self._prior, data, state.settings.substeps)
+        batch = run_chains(target, plan, np.array([-1]), self._jobs, seed, lambda *_: None)
+        if batch.interrupted:
+            raise KeyboardInterrupt
+        if not batch.converged:
+            warnings.warn(
+                "the chains that begin the filter have not converged; raise the draws of begin",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        positions = state.space.to_position(np.stack(list(batch.draws.values()), axis=-1))
+        clouds = np.concatenate([positions, batch.states[:, :, 0]], axis=-1).transpose(0, 2, 1)
+        self._state = replace(
+            state,
+            clouds=clouds.take(np.arange(particles) * draws // particles, axis=2),
+            count=len(data),
+            time=float(data.times[-1]),
+            inputs=tuple(data.inputs[-1].tolist()),
+        )
 
     def update(self, times: ArrayLike, z: Any, *, inputs: Any = None) -> None:
         """Take one observation, or several.
@@ -169,6 +210,7 @@ class SimulationFilter:
                     count=state.count + 1,
                     time=time,
                     inputs=tuple(data.inputs[row].tolist()),
+                    updates=state.updates + 1,
                     accepted=state.accepted + float(np.mean(accepted)),
                 )
                 after_row()
@@ -203,7 +245,7 @@ class SimulationFilter:
             states=particles[:, :, None, split:],
             state_names=state.model.state_names,
             sampler=SEQUENTIAL,
-            acceptance={"particles": state.accepted / state.count},
+            acceptance={"particles": state.accepted / state.updates} if state.updates else {},
         )
 
     def save(self, file: str | os.PathLike[str]) -> None:
@@ -219,6 +261,7 @@ class SimulationFilter:
         """
         resumed = cls.__new__(cls)
         resumed._jobs, resumed._state = jobs, read_snapshot(file, model)
+        resumed._prior = None
         return resumed
 
 

@@ -61,6 +61,7 @@ class Snapshot:
     count: int = 0
     time: float | None = None
     inputs: tuple[float, ...] = ()
+    updates: int = 0
     accepted: float = 0.0
 
 
@@ -99,7 +100,7 @@ def write_snapshot(file: str | os.PathLike[str], state: Snapshot) -> None:
         "supports": list(map(repr, state.space.supports.ravel().tolist())),
         "settings": asdict(state.settings),
         "shape": state.clouds.shape,
-    } | {name: getattr(state, name) for name in ("count", "time", "inputs", "accepted")}
+    } | {name: getattr(state, name) for name in ("count", "time", "inputs", "updates", "accepted")}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         archive.writestr("header.json", json.dumps(header, indent=1))
@@ -128,8 +129,8 @@ def _rebuild(header: dict[str, Any], numbers: bytes, model: DiffusionModel) -> S
         raise ValueError("it holds numbers that are not finite")
     if count and len(inputs) != len(model.inputs):
         raise ValueError("it lacks the last inputs")
-    settings = Settings(**header["settings"])
-    return Snapshot(model, space, settings, clouds, count, time, inputs, accepted)
+    settings, updates = Settings(**header["settings"]), check_count("updates", header["updates"], 0)
+    return Snapshot(model, space, settings, clouds, count, time, inputs, updates, accepted)
 
 
 def read_snapshot(file: str | os.PathLike[str], model: DiffusionModel) -> Snapshot:

@@ -210,11 +210,7 @@ class ParticleFilter(Method):
 
     def density(self, result: Any, x: FloatArray, row: int, state: int, predicted: bool) -> Any:
         """A Gaussian kernel estimate, from running the same seed again up to that row."""
-        data, t = result._data, result.times[row]
-        later = np.count_nonzero(result.times[row:] == t)
-        position = int(np.searchsorted(data.times, t, side="right")) - later
-        with result.model._calling():
-            step = next(islice(self._rows(result.model, data), position, None))
+        step = next(islice(self._rows(result.model, result._data), result._rows[row], None))
         states, weights = step.predicted if predicted else step.filtered
         alive = np.isfinite(states).all(axis=1) & (weights > 0)
         values, weights = states[alive, state], weights[alive] / weights[alive].sum()
