@@ -37,6 +37,8 @@ from ssfilters.diffusion.method import Moments, Run
 from ssfilters.diffusion.model import DiffusionModel
 from ssfilters.diffusion.observations import Observations
 
+_LEAST_FOR_SHAPE = 9
+
 
 @dataclass(frozen=True)
 class _ConditionalFilter(MomentFilter):
@@ -51,6 +53,9 @@ class _ConditionalFilter(MomentFilter):
     @abstractmethod
     def _nodes(self, outer: int, inner: int) -> tuple[nodes.Nodes, nodes.Nodes]:
         """The rules for the conditioning states, and within each of their nodes."""
+
+    def _keeps_shape(self) -> bool:
+        return False
 
     def _indices(self, model: DiffusionModel) -> list[int]:
         for state in self.conditioning:
@@ -79,6 +84,8 @@ class _ConditionalFilter(MomentFilter):
             weights=weights,
             axis=np.unique(points[0]),
             star=isinstance(self, CUKF),
+            shaped=self._keeps_shape() and all(map(model._is_constant, given)),
+            tilts=np.zeros(len(weights)),
             trend=np.zeros((size + 1, n)),
             remainders=np.zeros_like(bank.means),
             covs=np.zeros_like(bank.covs),
@@ -90,7 +97,8 @@ class _ConditionalFilter(MomentFilter):
         )
         frames, squares = np.zeros((7, size + 1, size)), np.zeros((3, both, both))
         frames[0] = np.vstack([np.tril(columns[given]), mean[given]])
-        rest: list[Any] = [np.zeros((3, both)), np.full(k, np.nan), np.empty((0, 0))]
+        rest: list[Any] = [np.zeros((3, both)), np.zeros(len(weights))]
+        rest += [np.full(k, np.nan), np.empty((0, 0))]
         room, out = Room._make([*frames, *squares, *rest]), Moments.zeros(model, data)
         ending = filter_conditionally(*updates, bank, grid, room, *kernel_data(data), out)
         self._check(ending, model, data, out)
@@ -117,15 +125,22 @@ class CGHF(_ConditionalFilter):
             `augment` has moved into the state.
         points: The nodes for each conditioning state.
         inner_points: The nodes for each other state. At most 200,000 nodes are allowed in all.
+        gaussian: Make the law of y2 Gaussian after each measurement, as the paper does, even if
+            y2 is constant. A constant never forgets the error of that, so by default its law
+            keeps its shape, given at least 9 points.
     """
 
     points: int = 21
     inner_points: int = field(default=4, kw_only=True)
+    gaussian: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("points", self.points, 3, nodes.MAX_POINTS)
         check_count("inner_points", self.inner_points, 2, nodes.MAX_POINTS)
+
+    def _keeps_shape(self) -> bool:
+        return not self.gaussian and self.points >= _LEAST_FOR_SHAPE
 
     def _nodes(self, outer: int, inner: int) -> tuple[nodes.Nodes, nodes.Nodes]:
         points, within = int(self.points), int(self.inner_points)

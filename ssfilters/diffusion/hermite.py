@@ -84,7 +84,7 @@ class GGHF(MomentFilter):
             raise ValueError(f"min_weight must lie between 0 and 0.01, got {self.min_weight}")
 
     def _remedy(self) -> str:
-        return "a smaller dt, integrator='rk4', fewer moments, or a larger floor"
+        return "a smaller dt, integrator='rk4', or fewer moments"
 
     def run(self, model: DiffusionModel, data: Observations) -> Run:
         """Filter the data."""

@@ -73,6 +73,7 @@ class DiffusionModel:
     initial_mean: Any
     initial_cov: Any
     _values: dict[str, float]
+    _augmented: frozenset[str] = frozenset()
     _shapes: dict[str, tuple[int, ...]]
     _compiled: dict[Any, Any]
 
@@ -281,7 +282,7 @@ class DiffusionModel:
                 return partial(_with_constant_states, given, name, tuple(moved), self.discrete)
             return given if below is None else given.col_join(below)
 
-        return type(self)(
+        model = type(self)(
             states=[*self.states, *means],
             **{name: extended(name) for name in _DIMENSIONS},
             initial_mean=[*self.initial_mean.subs(means), *means.values()],
@@ -291,6 +292,8 @@ class DiffusionModel:
             inputs=self.inputs,
             discrete=self.discrete,
         )
+        vars(model)["_augmented"] = self._augmented | set(moved)
+        return model
 
     def evaluate(
         self, name: str, states: ArrayLike, *, time: ArrayLike = 0.0, inputs: ArrayLike = ()
@@ -357,6 +360,14 @@ class DiffusionModel:
         return callable(given) or bool(
             self._once(("varies", name), lambda: given.has(*self.states))
         )
+
+    def _is_constant(self, index: int) -> bool:
+        """Whether a state is known never to move."""
+        state = self.states[index]
+        if callable(self.drift) or callable(self.diffusion):
+            return state.name in self._augmented
+        motion = [self.drift[index] - state * int(self.discrete), *self.diffusion.row(index)]
+        return all(entry.is_zero for entry in motion)
 
     @contextmanager
     def _calling(self) -> Iterator[None]:

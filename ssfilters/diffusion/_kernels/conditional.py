@@ -16,11 +16,12 @@ from ssfilters.diffusion._kernels.expectations import COLLAPSED, FINE, IMPOSSIBL
 from ssfilters.diffusion._kernels.linalg import cholesky, whiten
 from ssfilters.diffusion._kernels.measurement_update import Joint
 from ssfilters.diffusion._kernels.mixtures import Bank, mix, normalize
-from ssfilters.diffusion._kernels.relocation import Grid, record, relocate
+from ssfilters.diffusion._kernels.relocation import Grid, record, relocate, tilt_at
 from ssfilters.diffusion._kernels.time_update import Stepper
 from ssfilters.diffusion.method import Moments
 
 _MOST_ZOOMS = 100
+_LOWEST_TILT = -700.0  # no weight, yet finite, so that it can be interpolated
 _START = cast(int, np.int64(0))  # not a literal, for which `whiten` would be compiled again
 
 
@@ -39,6 +40,7 @@ class Room(NamedTuple):
         ahead: Its factor, with the measurement first.
         behind: Its factor, with the measurement last.
         vectors: Three vectors of that length.
+        tilts: The tilt at each moved node.
         missing: A measurement that is all NaN.
         no_flow: An empty matrix.
     """
@@ -54,6 +56,7 @@ class Room(NamedTuple):
     ahead: FloatArray
     behind: FloatArray
     vectors: FloatArray
+    tilts: FloatArray
     missing: FloatArray
     no_flow: FloatArray
 
@@ -96,6 +99,7 @@ def _move(grid: Grid, bank: Bank, room: Room) -> None:
         _apply(room.moved, grid.nodes, c, target)
         _apply(room.back, grid.nodes, c, origin)
         relocate(grid, bank.means[c], bank.covs[c], target, room.moved, origin, room.blur)
+        room.tilts[c] = tilt_at(grid, origin) if grid.shaped else 0.0
 
 
 @inner_kernel
@@ -140,7 +144,7 @@ def _linear_update(
             entry = z_cov[i, j] if i < k else 0.0
             for c in range(len(bank.weights) if i >= k else 0):
                 offset = bank.means[c, grid.states[i - k]] - current[size, i - k]
-                entry += bank.weights[c] * offset * (bank.z_means[c, j] - z_mean[j])
+                entry += grid.weights[c] * offset * (bank.z_means[c, j] - z_mean[j])
             joint[i, j] = joint[j, i] = entry
     for j in range(k):
         spread, surprise[j] = math.sqrt(z_cov[j, j]), z[j] - z_mean[j]
@@ -192,7 +196,7 @@ def _log_prior_weight(grid: Grid, bank: Bank, room: Room, c: int) -> float:
     """
     size, both, point = len(grid.states), len(room.joint), room.vectors[0]
     _apply(room.zoom, grid.nodes, c, point)
-    log_weight = math.log(grid.weights[c])
+    log_weight = math.log(grid.weights[c]) + room.tilts[c]
     for i in range(size):
         log_weight += math.log(room.zoom[i, i])
         log_weight += 0.5 * (grid.nodes[i, c] * grid.nodes[i, c] - point[i] * point[i])
@@ -247,6 +251,28 @@ def _settle(grid: Grid, bank: Bank, room: Room, wanted: FloatArray, cov: FloatAr
             bank.means[c, i] += wanted[i] - mean[i]
 
 
+@inner_kernel
+def _record_tilts(grid: Grid, bank: Bank) -> None:
+    for c in range(len(bank.weights)):
+        grid.tilts[c] = max(bank.log_weights[c] - math.log(grid.weights[c]), _LOWEST_TILT)
+
+
+@inner_kernel
+def _settle_with_shape(grid: Grid, bank: Bank, room: Room) -> None:
+    """Make the moved nodes the current ones, weighted by the density that the old ones had."""
+    _copy(room.moved, room.current)
+    origin = room.vectors[1]
+    for c in range(len(bank.weights)):
+        _apply(room.back, grid.nodes, c, origin)
+        bank.log_weights[c] = math.log(grid.weights[c]) + room.tilts[c]
+        for i in range(len(grid.nodes)):
+            bank.log_weights[c] += (
+                0.5 * (grid.nodes[i, c] - origin[i]) * (grid.nodes[i, c] + origin[i])
+            )
+    normalize(bank.log_weights, bank.weights)
+    _record_tilts(grid, bank)
+
+
 @kernel
 def filter_conditionally(
     advance: int,
@@ -280,6 +306,8 @@ def filter_conditionally(
                 status, t = call_at(advance, (*state, *span, inputs[row - 1], room.no_flow))
                 if status:
                     return status, row, t
+            if grid.shaped:
+                continue
             mix(weights, means, covs, mean, cov)
             record(grid, bank)
             _frame_after_step(grid, room, mean, cov)
@@ -308,11 +336,12 @@ def filter_conditionally(
                     return status, row, t
                 bank.log_weights[c] = log_prior + log_density
             if attempt == 0:
-                mix(weights, z_means, z_covs, z_mean, z_cov)
                 if measured:
                     record(grid, bank)
+                    mix(grid.weights, z_means, z_covs, z_mean, z_cov)
                     spreads = joint.spreads
                     log_gaussian = _linear_update(grid, bank, room, spreads, z[row], z_mean, z_cov)
+                mix(weights, z_means, z_covs, z_mean, z_cov)
                 continue
             out.loglik_steps[row] = log_gaussian + normalize(bank.log_weights, weights)
             if out.loglik_steps[row] == -math.inf:
@@ -327,7 +356,12 @@ def filter_conditionally(
             _copy(room.moved, room.current)
             _compose(room.current, room.found, room.moved)
             _copy(room.found, room.back)
-            _move(grid, bank, room)
-            _settle(grid, bank, room, mean, cov)
+            if grid.shaped:
+                _record_tilts(grid, bank)
+                _move(grid, bank, room)
+                _settle_with_shape(grid, bank, room)
+            else:
+                _move(grid, bank, room)
+                _settle(grid, bank, room, mean, cov)
         mix(weights, means, covs, mean, cov)
     return FINE, 0, 0.0

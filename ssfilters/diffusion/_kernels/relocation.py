@@ -16,6 +16,8 @@ from ssfilters.diffusion._kernels.linalg import PIVOT_FLOOR, cholesky
 from ssfilters.diffusion._kernels.mixtures import Bank
 
 _ROUNDING = 1e-12
+# Beside a steep fall a parabola overshoots, which in a log density would invent a mode.
+_LARGEST_BULGE = 1.0
 
 
 class Grid(NamedTuple):
@@ -27,6 +29,8 @@ class Grid(NamedTuple):
         weights: Their weights.
         axis: Their coordinates along one axis, in order.
         star: Whether they lie on the axes only, as the unscented ones do, and not on a lattice.
+        shaped: Whether the conditioning states are constants whose law keeps its shape.
+        tilts: If so, the log of its density over the Gaussian one, at each node.
         trend: The mean's value at the origin, then its slope along each axis.
         remainders: The mean at each node, less the trend.
         covs: The covariance at each node.
@@ -42,6 +46,8 @@ class Grid(NamedTuple):
     weights: FloatArray
     axis: FloatArray
     star: bool
+    shaped: bool
+    tilts: FloatArray
     trend: FloatArray
     remainders: FloatArray
     covs: FloatArray
@@ -98,8 +104,8 @@ def _shares(axis: FloatArray, x: float, curved: bool, out: FloatArray) -> int:
 
 
 @inner_kernel
-def _interpolate(grid: Grid, curved: bool) -> None:
-    """Put the covariance and the mean's remainder at `grid.place` in `grid.sample`."""
+def _interpolate(grid: Grid, curved: bool) -> float:
+    """Put the covariance and the remainder at `grid.place` in `grid.sample`. Returns the tilt."""
     short_loops()
     n, size, sample, shares = grid.sample.shape[1], len(grid.place), grid.sample, grid.shares
     reach = 0.0  # straight lines on a star have no negative weight inside its hull only
@@ -110,7 +116,7 @@ def _interpolate(grid: Grid, curved: bool) -> None:
     for i in range(n + 1):
         for j in range(n):
             sample[i, j] = 0.0
-    rest = 1.0
+    rest, tilt = 1.0, 0.0
     for corner in range(2 * size + 1 if grid.star else 1 << 2 * size):
         node, weight = 0, rest
         if not grid.star:
@@ -122,10 +128,26 @@ def _interpolate(grid: Grid, curved: bool) -> None:
             k, end = (corner, 2) if corner < size else (corner - size, 0)
             node, weight = corner + 1, shares[k, end - grid.firsts[k]]
             rest -= weight
-        for i in range(n if weight else 0):
+        if weight == 0:
+            continue
+        tilt += weight * grid.tilts[node]
+        for i in range(n):
             sample[n, i] += weight * grid.remainders[node, i]
             for j in range(n):
                 sample[i, j] += weight * grid.covs[node, i, j]
+    return tilt
+
+
+@inner_kernel
+def tilt_at(grid: Grid, place: FloatArray) -> float:
+    """The tilt at a point in the recorded standard coordinates."""
+    short_loops()
+    for k in range(len(grid.place)):
+        grid.place[k] = place[k]
+    tilt = math.inf
+    for attempt in range(2):
+        tilt = min(tilt, _interpolate(grid, attempt == 0) + attempt * _LARGEST_BULGE)
+    return tilt
 
 
 @inner_kernel

@@ -46,7 +46,7 @@ def scalar(**changes):
     return Diffusion(**{"states": [y], "initial_mean": [0]} | equations | changes)
 
 
-@pytest.mark.parametrize("method", [UKF(), GGHF(6), CGHF("sigma", 5)], ids=name)
+@pytest.mark.parametrize("method", [UKF(), GGHF(6), CGHF("sigma", 9)], ids=name)
 def test_plain_functions_give_what_sympy_gives(method):
     plain = Diffusion(
         states=["y"],

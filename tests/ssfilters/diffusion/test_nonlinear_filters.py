@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import sympy
 from filterpy.kalman import ExtendedKalmanFilter, JulierSigmaPoints, UnscentedKalmanFilter
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.polynomial.hermite_e import hermevander
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
@@ -278,11 +280,37 @@ def test_volatility_is_learnt_by_conditioning_alone(times, seed):
     model, sigmas = ornstein_uhlenbeck().augment(sigma=(3, 0.25)), np.linspace(0.01, 7, 700)
     masses, loglik = kalman_bank(times, z, sigmas, 0.1, np.log(normal(sigmas, 3, 0.25) * 0.01))
     assert_allclose(model.filter(times, z, method=GHF(), dt=0.1).mean[:, 1], 3)
-    for method in (CGHF(["sigma"]), CUKF(["sigma"])):
+    for method in (CGHF(["sigma"], gaussian=True), CUKF(["sigma"])):
         assert_near_posterior(model.filter(times, z, method=method, dt=0.1), 1, sigmas, masses, 0.5)
     bank = model.filter(times, z, method=GSF(200, split="sigma", spread=1), dt=0.1)
     assert_near_posterior(bank, 1, sigmas, masses, 0.01)
     assert bank.loglik == pytest.approx(loglik, abs=0.01)
+
+
+@given(seed=st.integers(0, 10**6), guess=st.floats(2, 4), variance=st.floats(0.05, 0.5))
+def test_a_constant_keeps_the_shape_of_its_posterior(seed, guess, variance):
+    times, sigmas = 0.1 * np.arange(101), np.linspace(0.01, 9, 900)
+    z = ornstein_uhlenbeck().simulate(times, dt=0.1, rng=seed).z
+    log_prior = np.log(normal(sigmas, guess, variance) * 0.01 + 1e-300)
+    masses, loglik = kalman_bank(times, z, sigmas, 0.1, log_prior)
+    model = ornstein_uhlenbeck().augment(sigma=(guess, variance))
+    result = model.filter(times, z, method=CGHF("sigma"), dt=0.1)
+    assert_near_posterior(result, 1, sigmas, masses, 0.1)
+    assert result.loglik == pytest.approx(loglik, abs=0.2)
+
+
+@pytest.mark.parametrize(("noise", "variance"), [(0.5, 2), (0, 2), (0.5, 0)])
+def test_a_constant_in_a_linear_model_is_kalman(noise, variance):
+    model = Diffusion(
+        states=[y, v],
+        drift=[v - y, 0],
+        diffusion=[[1], [0]],
+        noise_cov=[noise, noise],
+        initial_mean=[0, 1],
+        initial_cov=[1, variance],
+    )
+    z = [[0.3, np.nan], [30, np.nan], NAN, [1, 1.7], [2, np.nan], [0, 1.7]]
+    assert_same(*(model.filter(range(6), z, method=m, dt=0.25) for m in (CGHF([v]), EKF())), 1e-7)
 
 
 def test_two_conditioning_states_are_learnt_together():
