@@ -69,7 +69,9 @@ class Discrepancy:
         for name, error in self.errors.items():
             place = self.where[name]
             text = f"{place:.6g}" if isinstance(place, float | complex) else str(place)
-            lines.append(f"{name:<8} relative error {error:.1e}" + f" at {text}" * (place != ()))
+            text = f"entry {list(place)}" if isinstance(place, tuple) else text
+            label = f"{name:<9}" if len(self.errors) > 1 else ""
+            lines.append(f"{label}relative error {error:.1e}" + f" at {text}" * (place != ()))
         return "\n".join(lines)
 
 

@@ -138,8 +138,7 @@ class MomentEquations:
         model: The diffusion.
         order: The highest degree of the moments.
         central: Whether those past the means are central, `M`, or raw, `E`.
-        rates: For each moment, its derivative in time; in discrete time, its next value. The
-            parameters are left as symbols.
+        rates: For each moment, its derivative in time; in discrete time, its next value.
     """
 
     model: DiffusionModel
@@ -277,7 +276,7 @@ def _generator(function: Any, states: tuple[Any, ...], drift: Any, spread: Any) 
 
 
 def moment_equations(
-    model: DiffusionModel, order: int = 2, *, central: bool = True
+    model: DiffusionModel, order: int = 2, *, central: bool = True, substitute: bool = False
 ) -> MomentEquations:
     """The exact equations of a model's moments, in SymPy.
 
@@ -288,6 +287,8 @@ def moment_equations(
         model: Any `Diffusion`, in continuous or discrete time.
         order: The highest degree of the moments.
         central: Give the means and the central moments; otherwise the raw moments.
+        substitute: Put the parameters' values in place of their symbols. That may close the
+            equations, as when a coefficient is zero or an exponent one half.
     """
     if not isinstance(model, DiffusionModel):
         raise TypeError(f"expected a Diffusion, got {type(model).__name__}")
@@ -295,7 +296,9 @@ def moment_equations(
     states, size = model.states, len(model.states)
     if (count := math.comb(size + order, size) - 1) > _MAX_MOMENTS:
         raise ValueError(f"order {order} has {count} moments, past the limit of {_MAX_MOMENTS}")
-    drift, loading = _coefficients(model)
+    values = map(sympy.Rational, map(repr, model.params.values())) if substitute else ()
+    numbers = dict(zip(model.param_symbols, values, strict=False))
+    drift, loading = (matrix.xreplace(numbers) for matrix in _coefficients(model))
     # Symbols stand in for the means and their rates, since E(y) would count as a function of y.
     means, mean_rates = (sympy.Matrix(sympy.symbols(f":{size}", cls=sympy.Dummy)) for _ in "ab")
     noises = sympy.symbols(f":{model.n_noises}", cls=sympy.Dummy)

@@ -112,6 +112,12 @@ def test_the_square_of_a_root_is_a_polynomial():
     assert same(equations[E(y**2)], (s + a) ** 2 * (b + E(y**2)))
 
 
+def test_the_values_of_the_parameters_may_close_the_equations():
+    model = scalar(b * y**3, s * y**a).with_params(a=0.5, b=0)
+    assert moment_equations(model).missing
+    assert moment_equations(model, substitute=True)[M(y**2)] == 4 * E(y) / 25
+
+
 def test_discrete_time_gives_the_next_moments():
     arch = scalar(a * y, sympy.sqrt(b + s * y**2), discrete=True)
     equations = moment_equations(arch, 4, central=False)
