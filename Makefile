@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 # An environment is rebuilt when the dependencies change. The demo's holds no test tools.
 define environment
@@ -22,6 +22,9 @@ demo: .venv-demo/ready
 
 test: .venv/ready
 	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope
+
+docs: .venv/ready
+	NO_MKDOCS_2_WARNING=1 .venv/bin/mkdocs build --strict
 
 lint: .venv/ready
 	.venv/bin/ruff check .
