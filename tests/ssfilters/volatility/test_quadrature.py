@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 from ratdens import cauchy, mixture, student_t
 from ssfilters.errors import FilterError
@@ -151,3 +151,93 @@ def test_index_is_kept_and_the_result_pickles():
     np.testing.assert_array_equal(result.to_frame()["return"], y)
     middle = result.plot().axes[1]
     np.testing.assert_array_equal(middle.lines[0].get_ydata(), result.volatility)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("model", [YEN, RationalSV(-0.5, 1.0, 1.0, degree=2, state_df=5)])
+def test_the_stated_accuracy_holds(model, tol):
+    y = model.simulate(60, rng=4).y
+    result, finest = (model.filter(y, "quadrature", tol=one) for one in (tol, 1e-11))
+    assert result.loglik == pytest.approx(finest.loglik, abs=tol)
+    np.testing.assert_allclose(result.volatility, finest.volatility, rtol=tol)
+
+
+def test_every_method_agrees():
+    y = RETURNS[:6] + 0.5
+    model = RationalSV(0.9, 1.5, 2.0, mean=0.5)
+    expected = model.filter(y, "quadrature")
+    for method in ("rational", "qz", "particle"):
+        result = model.filter(y, method, rng=0)
+        assert result.method == method
+        np.testing.assert_allclose(result.volatility, expected.volatility, rtol=0.05)
+        np.testing.assert_array_equal(result.y, y)
+
+
+STATES = np.arange(-90, 90, 0.2)
+
+
+@pytest.fixture(scope="module", params=[YEN, RationalSV(-0.8, 1.0, 2.0, 2, 9, 7, mean=0.3)])
+def case(request):
+    """A model and returns, with the volatilities and the masses of an even grid."""
+    model = request.param
+    y = model.simulate(20, rng=5).y
+    y[[0, 9, 19]], y[4] = np.nan, model.mean
+    ahead = np.append(y, np.full(5, np.nan))
+    scale, _, predicted, filtered = brute_force_paper(model, ahead - model.mean, STATES)
+    return model, y, scale, predicted, filtered
+
+
+def below(model, masses, volatility):
+    """P(V <= volatility), from the two states at which V has that value."""
+    root = (volatility / model.psi - 0.1) ** (1 / model.degree) * np.array([-1, 1])
+    ends = (root - 1) * 2 * model.degree / model.sigma
+    return np.diff(np.interp(ends, STATES + 0.1, np.cumsum(masses)))[0]
+
+
+def risk(model, scale, masses, probability):
+    noise = unit_t(model.noise_df)
+    loss = optimize.brentq(lambda q: masses @ noise.cdf(-q / scale) - probability, 0, 1e3)
+    u, df = loss / scale, model.noise_df
+    beyond = masses @ (scale * (df - 2 + u * u) / (df - 1) * noise.pdf(u)) / probability
+    return loss - model.mean, beyond - model.mean
+
+
+def test_smoothing(case):
+    model, y, scale, predicted, filtered = case
+    transition = unit_t(9).pdf(STATES[:, None] - model.a * STATES) * 0.2
+    smoothed, masses = model.smooth(y, level=0.8), filtered[19]
+    for t in range(19, -1, -1):
+        assert smoothed.volatility[t] == pytest.approx(masses @ scale, rel=1e-4)
+        assert below(model, masses, smoothed.lower[t]) == pytest.approx(0.1, abs=2e-3)
+        assert below(model, masses, smoothed.upper[t]) == pytest.approx(0.9, abs=2e-3)
+        masses = filtered[t - 1] * (masses / predicted[t] @ transition)
+
+
+def test_forecast(case):
+    model, y, scale, predicted, _ = case
+    table = model.forecast(y, 5, level=0.5, risk=0.05).to_frame()
+    for masses, row in zip(predicted[20:], table.itertuples(), strict=True):
+        assert row.volatility == pytest.approx(masses @ scale, rel=1e-4)
+        assert below(model, masses, row.lower) == pytest.approx(0.25, abs=2e-3)
+        assert below(model, masses, row.upper) == pytest.approx(0.75, abs=2e-3)
+        expected = risk(model, scale, masses, 0.05)
+        assert (row.value_at_risk, row.expected_shortfall) == pytest.approx(expected, rel=1e-4)
+
+
+def test_far_forecast_is_the_stationary_mean(case):
+    model, y = case[:2]
+    assert model.forecast(y, 400).abs_return[-1] == pytest.approx(model.moments()[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("probability", [1e-4, 0.01, 0.4])
+def test_risk_figures(case, probability):
+    model, y, scale, predicted, _ = case
+    found = model.value_at_risk(y, probability), model.expected_shortfall(y, probability)
+    expected = [risk(model, scale, predicted[t], probability) for t in (3, 10, 19)]
+    np.testing.assert_allclose(np.transpose(found)[[3, 10, 19]], expected, rtol=1e-4)
+
+
+def test_residuals(case):
+    model, y, scale, predicted, _ = case
+    given_state = unit_t(model.noise_df).cdf((y[:, None] - model.mean) / scale)
+    np.testing.assert_allclose(model.pit(y), (predicted[:20] * given_state).sum(1), atol=1e-5)
