@@ -196,7 +196,7 @@ def _log_prior_weight(grid: Grid, bank: Bank, room: Room, c: int) -> float:
     """
     size, both, point = len(grid.states), len(room.joint), room.vectors[0]
     _apply(room.zoom, grid.nodes, c, point)
-    log_weight = math.log(grid.weights[c]) + room.tilts[c]
+    log_weight: float = math.log(grid.weights[c]) + room.tilts[c]
     for i in range(size):
         log_weight += math.log(room.zoom[i, i])
         log_weight += 0.5 * (grid.nodes[i, c] * grid.nodes[i, c] - point[i] * point[i])
@@ -205,6 +205,20 @@ def _log_prior_weight(grid: Grid, bank: Bank, room: Room, c: int) -> float:
         point[j] = room.vectors[2, j - size]
     whiten(room.behind, point, _START, size)
     return log_weight - whiten(room.behind, point, size, both)
+
+
+@inner_kernel
+def _hollow(grid: Grid, weights: FloatArray, i: int) -> bool:
+    """Whether the centre of an axis has lost weight to both sides, as a volatility of zero does."""
+    below = centre = above = expected = 0.0
+    for c in range(len(weights)):
+        if grid.nodes[i, c] == 0:
+            centre, expected = centre + weights[c], expected + grid.weights[c]
+        elif grid.nodes[i, c] < 0:
+            below += weights[c]
+        else:
+            above += weights[c]
+    return centre * (1 - expected) < expected * min(below, above)
 
 
 @inner_kernel
@@ -229,6 +243,10 @@ def _posterior_frame(grid: Grid, weights: FloatArray, room: Room) -> bool:
     for i in range(size):
         resolved &= found[i, i] * found[i, i] >= least
         outside |= abs(found[size, i]) > 0.5 * grid.axis[-1]
+        # Sparse nodes take a narrow hollow for a wide one, and would spread further at every step.
+        if gap > 1 and cov[i, i] > 1 and _hollow(grid, weights, i):
+            for j in range(i + 1):
+                found[i, j] /= math.sqrt(cov[i, i])
         cov[i, i] += least
     for i in range(size if outside else 0):
         for j in range(size):

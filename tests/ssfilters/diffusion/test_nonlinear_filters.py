@@ -361,6 +361,15 @@ def test_scotts_volatility_is_tracked():
     assert spread == pytest.approx(conditional.predicted_cov[5, 0, 0], rel=1e-3)
 
 
+@pytest.mark.parametrize("method", [CUKF("sigma"), CGHF("sigma", 3), CGHF("sigma", 5)], ids=repr)
+def test_few_nodes_survive_a_volatility_that_crosses_zero(method):
+    model, times = scott_volatility(), np.arange(0, 3651, 7) / 365
+    truth = model.simulate(times, dt=1 / 365, rng=3)
+    assert truth.states[:, 1].min() < -0.05
+    result = model.filter(times, truth.z, method=method, dt=1 / 365)
+    assert result.std[:, 1].max() < 2 * np.sqrt(0.02)  # twice the deviation without any data
+
+
 def test_a_fast_volatility_forgets_its_past():
     """Given the last volatility, the variance of y must be what the moment equations say."""
     model = Diffusion(
