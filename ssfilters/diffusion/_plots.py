@@ -5,9 +5,10 @@ from __future__ import annotations
 from statistics import NormalDist
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+
+from ssfilters._plots import BLUE, INK, RED, new_figure
 
 
 def plot_result(result: Any, level: float, truth: Any) -> Figure:
@@ -21,21 +22,18 @@ def plot_result(result: Any, level: float, truth: Any) -> Figure:
     )
     indirect = [j for j, h in enumerate(expressions) if h not in model.states]
     panels = len(model.states) + len(indirect)
-    figure, grid = plt.subplots(
-        panels, squeeze=False, sharex=True, figsize=(9, 1.4 + 1.8 * panels), layout="constrained"
-    )
-    axes = grid[:, 0]
+    figure, axes = new_figure(panels, 1.6 + 2 * panels, sharex=True)
 
     def band(panel: Any, times: Any, mean: Any, variance: Any, label: str) -> None:
         half = width * np.sqrt(np.maximum(variance, 0))
-        panel.plot(times, mean, color="C0", linewidth=1.2, label=label)
+        panel.plot(times, mean, color=BLUE, linewidth=1.2, label=label)
         panel.fill_between(
-            times, mean - half, mean + half, color="C0", alpha=0.2, lw=0, label=f"{level:.0%} band"
+            times, mean - half, mean + half, color=BLUE, alpha=0.2, lw=0, label=f"{level:.0%} band"
         )
 
     def dots(panel: Any, j: int) -> None:
         if not np.isnan(result.z[:, j]).all():
-            panel.plot(result.times, result.z[:, j], ".", color="C3", ms=5, label="measured")
+            panel.plot(result.times, result.z[:, j], ".", color=RED, ms=5, label="measured")
 
     for i, (panel, state) in enumerate(zip(axes, model.states, strict=False)):
         times, mean, variance = fine.times, fine.mean[:, i], fine.cov[:, i, i]
@@ -48,7 +46,7 @@ def plot_result(result: Any, level: float, truth: Any) -> Figure:
             line = (truth.times, truth.states)
             at, values = line if truth.path is None else (truth.path_times, truth.path)
             column = truth.state_names.index(state.name)
-            panel.plot(at, values[:, column], color="0.2", linewidth=0.7, label="true")
+            panel.plot(at, values[:, column], color=INK, linewidth=0.7, label="true")
         for j in (j for j, h in enumerate(expressions) if h == state):
             dots(panel, j)
         panel.set_ylabel(state.name)

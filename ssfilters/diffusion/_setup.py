@@ -101,7 +101,8 @@ class MomentFilter(Method):
             expectations.INDEFINITE: f"it diverged to an indefinite covariance. Try {remedy}",
             expectations.IMPOSSIBLE: (
                 f"the measurement {data.values[row].tolist()} is impossible, as it has no noise "
-                "and the filter is certain of another value. Give noise_cov a positive variance"
+                "and the filter is certain of another value. Give noise_cov a positive variance, "
+                "or for a threshold use more nodes"
             ),
             expectations.COLLAPSED: (
                 "the measurement is too sharp or too far out for the nodes, and all the weight "
