@@ -1,7 +1,8 @@
 """Table 2 of Hanzon and Scherrer again, with other estimators on the same simulated series.
 
-Each entry is the mean error and, in brackets, its standard deviation. The full study takes about
-a quarter of an hour on one core; see --runs, --jobs and --cluster.
+Each entry is the mean error and, in brackets, its standard deviation. The paper's estimator and
+maximum likelihood get every run, and the two other estimators every fourth. The study takes about
+ten minutes on one core; see --runs, --jobs and --cluster.
 """
 
 import argparse
@@ -26,7 +27,6 @@ PAPER = {
     (0.9, 0.5): [(-0.0522, -0.0428, -0.0350), (0.2322, 0.3886, 0.1010)],
     (0.9, 1.0): [(-0.0000, 0.0142, -0.0644), (0.0591, 0.4262, 0.4151)],
 }
-ESTIMATORS = ("moments", "moments, local", "efficient moments", "maximum likelihood")
 
 
 def local_moments(model, y):
@@ -40,18 +40,23 @@ def local_moments(model, y):
         return theory.moments(a, psi * shape * sigma ** np.arange(len(shape)), LAGS) - sample
 
     start = [model.a, model.sigma, model.psi]
-    return least_squares(differences, start, bounds=(0, [0.9999, np.inf, np.inf])).x
+    end = least_squares(differences, start, bounds=(0, [0.9999, np.inf, np.inf]))
+    return dict(zip(NAMES, end.x, strict=True))
 
 
 def one_run(model, seed):
     """Each estimator's estimates; and whether the likelihood's intervals hold the truth."""
     y = model.simulate(LENGTH, rng=np.random.default_rng(seed)).y
-    # What RationalSV.fit(y, "moments") runs, without the log-likelihood that it adds.
-    plain, efficient = (match_moments(model, y, LAGS, flag).params for flag in (False, True))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         fit = RationalSV.fit(y)
-    local = dict(zip(NAMES, local_moments(model, y), strict=True))
-    estimates = [[one[name] for name in NAMES] for one in (plain, local, efficient, fit.params)]
+    # RationalSV.fit(y, "moments") runs this too, and then adds a log-likelihood.
+    estimates = {
+        "moments": match_moments(model, y, LAGS, efficient=False).params,
+        "maximum likelihood": fit.params,
+    }
+    if seed.spawn_key[0] % 4 == 0:
+        estimates["moments, local"] = local_moments(model, y)
+        estimates["efficient moments"] = match_moments(model, y, LAGS, efficient=True).params
     covered = [low < getattr(model, name) < high for name, (low, high) in fit.conf_int().items()]
     return estimates, covered, bool(fit.at_boundary), fit.converged
 
@@ -76,7 +81,8 @@ def main():
         print(f"\na = {a}, sigma = {sigma}, psi = 1: {len(done)} of {len(runs)} runs; errors of")
         print(" " * 12 + "".join(f"{name:>16}" for name in NAMES) + "     a < 0  a > 0.999")
         print(row("paper", *paper))
-        for label, values in zip(ESTIMATORS, estimates.swapaxes(0, 1), strict=True):
+        for label in estimates[0]:
+            values = np.array([list(one[label].values()) for one in estimates if label in one])
             errors, found = values - [a, sigma, 1.0], values[:, 0]
             shares = f"{np.mean(found < 0):7.1%}{np.mean(found > 0.999):11.1%}"
             print(row(label, errors.mean(axis=0), errors.std(axis=0, ddof=1)) + shares)
