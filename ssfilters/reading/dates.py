@@ -27,7 +27,7 @@ _PERIOD = re.compile(
     r"(?P<year>\d{4})[-: ]?(?P<unit>[qmw])(?P<number>\d\d?)(?:-(?P<day>[1-7]))?"
     r"|q(?P<quarter>[1-4])[-/ ]?(?P<of>\d{4})"
 )
-_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[ T](\d\d):(\d\d):(\d\d))?")
 _FIGURES = re.compile(r"(\d{1,4}) ?([-/.]) ?(\d\d?) ?\2 ?(\d{1,4})\.?|(\d{4}) (\d\d) (\d\d)")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "de", "del"}
@@ -62,7 +62,9 @@ def _spelling(cell: str) -> _Spelling | None:
     if not 5 < len(cell) < 80:
         return None
     if plain := _ISO.fullmatch(cell):
-        return _Spelling(plain.groups(), ("ymd",))
+        hour, minute, second = map(float, plain.groups("0")[3:])
+        time = timedelta(seconds=3600 * hour + 60 * minute + second)
+        return _Spelling(plain.group(1, 2, 3), ("ymd",), time)
     text = re.sub(r"^(\d{8})[ t](\d\d)(\d\d)(\d\d)(z?)$", r"\1 \2:\3:\4", fold(cell))
     text = re.sub(r"( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$", r"\2\1", text)  # C's asctime
     clock = _TIME_OF_DAY.search(text)

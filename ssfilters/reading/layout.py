@@ -71,16 +71,21 @@ def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
     if time in dated:
         _check_edges(above[-1:] + below[:1], time)
     for row in above:
-        if any(is_date(row.cell(at)) for at in dated) and any(map(is_number, row.cells)):
+        if any(is_date(row.cell(at)) for at in dated) and _has_number(row):
             notes.append(f"line {row.line} stands above the header, and was left out")
     for row in below:
-        if any(map(is_number, row.cells)):
+        if _has_number(row):
             notes.append(f"line {row.line} has numbers but no date, and was left out")
     return Table(body, above, names, time, grid.separator, +skipped)
 
 
 def _is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
+
+
+def _has_number(row: Row) -> bool:
+    # From the right, since the date on the left is the dearest cell to rule out.
+    return any(map(is_number, reversed(row.cells)))
 
 
 def _is_any_date(cell: str) -> bool:
@@ -100,7 +105,7 @@ def _check_upright(rows: list[Row]) -> None:
     for row in rows[:10]:
         dates = sum(map(is_date, row.cells))
         alone = len(rows) <= 2 and not dates and sum(map(is_number, row.cells)) >= 10
-        if alone or (dates >= 10 and not any(map(is_number, row.cells))):
+        if alone or (dates >= 10 and not _has_number(row)):
             raise ReadError(
                 f"the series runs across line {row.line}; transpose the table, so that each "
                 "observation has a row of its own"
@@ -111,7 +116,7 @@ def _second_table(rows: list[Row], headers: set[tuple[str, ...]]) -> Row | None:
     """The title of a further table, as in Kenneth French's files. A new page is not one."""
     for at in range(2, len(rows) - 1):
         before, title, header, after = rows[at - 2 : at + 2]
-        if tuple(header.cells) not in headers or any(map(is_number, title.cells)):
+        if tuple(header.cells) not in headers or _has_number(title):
             continue
         last, following = before.cell(0), after.cell(0)
         if last.isdecimal() and following.isdecimal() and len(last) in (6, 8):
@@ -123,7 +128,7 @@ def _second_table(rows: list[Row], headers: set[tuple[str, ...]]) -> Row | None:
 
 def _date_columns(rows: list[Row]) -> list[int]:
     """The columns in which most rows that hold a number hold a date."""
-    sample = spread([row for row in rows if any(map(is_number, row.cells))], 100)
+    sample = spread([row for row in rows if _has_number(row)], 100)
     if not sample:
         raise ReadError(
             "the series is empty: no numbers were found; "
@@ -144,14 +149,14 @@ def _extent(rows: list[Row], dated: list[int]) -> tuple[int, int]:
     def has_date(row: Row) -> bool:
         return any(_is_any_date(row.cell(at)) for at in dated)
 
-    def has_number(row: Row) -> bool:
+    def has_value(row: Row) -> bool:
         return any(is_number(cell) for at, cell in enumerate(row.cells) if at not in dated)
 
     if dated:
         belongs = has_date
     else:
         # With no dates to go by, a row of data has numbers where most rows have them.
-        sample = spread([row for row in rows if has_number(row)])
+        sample = spread([row for row in rows if has_value(row)])
         texts = Counter(at for row in sample for at, c in enumerate(row.cells) if not _is_value(c))
         wordy = {at for at, count in texts.items() if count > len(sample) / 2}
 
@@ -159,7 +164,7 @@ def _extent(rows: list[Row], dated: list[int]) -> tuple[int, int]:
             return all(_is_value(cell) for at, cell in enumerate(row.cells) if at not in wordy)
 
     def holds_data(at: int) -> bool:
-        return has_number(rows[at]) and belongs(rows[at]) and not _is_comment(rows[at])
+        return has_value(rows[at]) and belongs(rows[at]) and not _is_comment(rows[at])
 
     start = next(filter(holds_data, range(len(rows))), None)
     if start is None:
@@ -265,7 +270,7 @@ def _check_widths(
     """Refuse rows whose cells may have slid into the wrong columns."""
     if separator is None:
         return
-    numeric = [row for row in body if any(map(is_number, row.cells))]
+    numeric = [row for row in body if _has_number(row)]
     usual = Counter(len(row.cells) for row in numeric).most_common(1)[0][0]
     expected = len(names) or usual
     named = max((at for at, name in enumerate(names, 1) if name), default=usual)

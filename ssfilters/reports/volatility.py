@@ -5,7 +5,6 @@ Nothing here prints or writes, so a report can be made on a worker and sent back
 
 from __future__ import annotations
 
-import textwrap
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -190,7 +189,11 @@ def _gain_from_lighter_tails(fit: VolatilityFit) -> float:
 def _captioned(figure: Figure, record: dict[str, Any], request: Request) -> Figure:
     """Make a picture stand alone: the series, the unit, the model and any credit."""
     title = f"{record['input']['column']} ({record['input']['source']})"
-    figure.suptitle(textwrap.shorten(title, 100), fontweight="bold", parse_math=False)
+    figure.suptitle(
+        title if len(title) <= 90 else f"{title[:60]}...{title[-27:]}",
+        fontweight="bold",
+        parse_math=False,
+    )
     settings = (f"{name} = {one:.5g}" for name, one in (record["params"] | record["model"]).items())
     caption = f"Model: {', '.join(settings)}.  {request.credit}"
     figure.supxlabel(caption, x=0.01, ha="left", fontsize=8, color="0.35")

@@ -127,7 +127,7 @@ def overview_row(record: Record) -> dict[str, Any]:
 
 def overview_text(records: Mapping[str, Record], errors: Mapping[str, str]) -> str:
     """A line for each series, then what was noted of any, then why the others failed."""
-    rows = [["", "returns", "from", "to", "a", "sigma", "psi", "df", "log-lik.", "latest"]]
+    rows = [["", "returns", "from", "to", "a", "sigma", "psi", "df", "log-lik.", "latest vol."]]
     remarks = []
     for name, record in records.items():
         read = record["input"]
