@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,7 @@ from ssfilters._series import as_returns, labelled
 from ssfilters.errors import FilterError
 from ssfilters.estimation.fit import warn_of_notes
 from ssfilters.estimation.search import Maximum
-from ssfilters.volatility.fitting.constant import WEAK_GAIN, fit_constant
+from ssfilters.volatility.fitting.caveats import lighter_tails, no_fourth_moment, weak_evidence
 from ssfilters.volatility.fitting.fit import VolatilityFit
 from ssfilters.volatility.fitting.matching import match_moments
 from ssfilters.volatility.fitting.ml import DOMAINS, maximize
@@ -78,26 +77,6 @@ def _by_moments(
     return replace(found, params=found.params | {"mean": centre}, covariance=covariance)
 
 
-def _heavy_tail_caveat(model: RationalSV) -> tuple[str, ...]:
-    spec = model.spec
-    if math.isfinite(spec.noise.moment(4) + spec.state_noise.moment(4 * model.degree)):
-        return ()
-    return (
-        "The returns of this model have no fourth moment, so the standard errors of moment "
-        "estimates are only a rough guide. Maximum likelihood has no such limit.",
-    )
-
-
-def _weak_evidence_caveat(fit: VolatilityFit) -> tuple[str, ...]:
-    gain = fit.loglik - fit_constant(fit.model, np.asarray(fit.y))[1]
-    if fit.at_boundary or gain >= WEAK_GAIN:
-        return ()
-    return (
-        "There is little evidence that the volatility changes: a constant one is only "
-        f"{gain:.1f} lower in log-likelihood. So a and sigma are less certain than they look.",
-    )
-
-
 def estimate(
     templates: list[RationalSV],
     y: Any,
@@ -145,6 +124,5 @@ def estimate(
         loglik_by_df=dict(zip(dfs, logliks, strict=True)) if len(dfs) > 1 else {},
     )
     warn_of_notes(fit, stacklevel=4)
-    # These are no fault of the search, so they are worth no warning.
-    caveat = _weak_evidence_caveat(fit) if method == "ml" else _heavy_tail_caveat(fit.model)
-    return replace(fit, notes=fit.notes + caveat)
+    checks = (weak_evidence, lighter_tails) if method == "ml" else (no_fourth_moment,)
+    return replace(fit, notes=(*fit.notes, *(note for check in checks for note in check(fit))))

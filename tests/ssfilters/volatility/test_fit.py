@@ -129,6 +129,8 @@ def test_likelihood_chooses_the_degrees_of_freedom(df):
     assert fit.model.noise_df == df
     assert fit.loglik == max(fit.loglik_by_df.values())
     assert fit.aic == pytest.approx(8 - 2 * fit.loglik)
+    assert fit.notes == ()
+    assert ("lighter tails" in RationalSV.fit(y).summary()) == (df == 15)
 
 
 def test_stock_index_wants_lighter_tails():
