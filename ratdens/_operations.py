@@ -62,9 +62,8 @@ def convolve(first: Factor, second: Factor, tol: float | None) -> Reduction:
         reduction = untruncated(_best(factorizations(exact, _AIM, exact), _AIM, _WORST))
     else:
         aim = max(tol / 1000, _AIM)
-        reduction = to_tolerance(
-            _best(_approximate_attempts(first, second, exact, aim), aim, tol / 10), tol
-        )
+        full = _best(_approximate_attempts(first, second, exact, aim), aim, tol / 10)
+        reduction = to_tolerance(full, tol, quick=True)
     if not reduction.measured_error <= min(reduction.error_bound + 1e-12, tol or 1):
         raise AccuracyError(
             f"a convolution's relative error is {reduction.measured_error:.1e}, "

@@ -139,19 +139,20 @@ def untruncated(full: Checked) -> Reduction:
     return _measured(full, full.factor, 4 * full.error + 1e-12 if full.error else 0.0)
 
 
-def _balancings(factor: Factor, tol: float) -> Iterator[Balancing]:
-    if tol >= _QUICK_FROM_TOL:
+def _balancings(factor: Factor, tol: float, quick: bool) -> Iterator[Balancing]:
+    if quick and tol >= _QUICK_FROM_TOL:
         yield _QuickBalancing(factor, tol)
     yield Balancing(factor)
 
 
-def to_tolerance(full: Checked, tol: float) -> Reduction:
+def to_tolerance(full: Checked, tol: float, *, quick: bool = False) -> Reduction:
     """The lowest order whose bound is within `tol`, once its measured error confirms the bound.
 
-    Where no truncation is confirmed the factor stays whole, which meets any tolerance.
+    Where no truncation is confirmed the factor stays whole, which meets any tolerance. A `quick`
+    result meets its bound too, but may differ from the balanced one in the eighth digit.
     """
     budget = (1 + tol) / (1 + _allowance(full)) - 1
-    for balancing in _balancings(full.factor, tol):
+    for balancing in _balancings(full.factor, tol, quick):
         bounds = error_bounds(balancing.singular_values, balancing.unresolved)
         order = int((bounds > budget).sum())
         if order >= len(full.factor.poles):

@@ -85,3 +85,9 @@ def test_the_bound_survives_scaling():
 def test_bad_input_names_its_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
         (student_t(9) + student_t(9)).truncate(**options)
+
+
+def test_by_tolerance_and_by_order_give_the_same_density():
+    total = student_t(3) + student_t(5, scale=2) + student_t(9, loc=1)
+    short = total.truncate(tol=0.02)
+    assert short == total.truncate(order=short.order)
