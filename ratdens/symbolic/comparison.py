@@ -42,7 +42,8 @@ class Discrepancy:
     """The largest relative error of each quantity that was compared.
 
     Attributes:
-        errors: By the quantity's name. An error is infinite where only one side is finite.
+        errors: By the quantity's name. An error is infinite where one side is infinite or NaN,
+            unless the other is the same.
         where: The point, the moment's order or the array's index at which each was found.
     """
 
@@ -88,7 +89,7 @@ def _value(expression: Any, at: Mapping[Any, Any] | None = None) -> Any:
         names = ", ".join(sorted(map(str, value.free_symbols)))
         raise ValueError(f"the exact result must be a number; substitute numbers for {names}")
     if not value.is_finite:
-        return mpmath.nan
+        return {sympy.oo: mpmath.inf, -sympy.oo: -mpmath.inf}.get(value, mpmath.nan)
     # SymPy gives a part that cancelled entirely as a float with no significant digit.
     real, imaginary = (part if part.is_comparable else 0 for part in value.as_real_imag())
     return mpmath.mpc(real, imaginary)
@@ -96,7 +97,8 @@ def _value(expression: Any, at: Mapping[Any, Any] | None = None) -> Any:
 
 def _error(found: Any, wanted: Any, size: Any = None) -> float:
     if not (mpmath.isfinite(found) and mpmath.isfinite(wanted)):
-        return math.inf if mpmath.isfinite(found) or mpmath.isfinite(wanted) else 0.0
+        alike = found == wanted or (mpmath.isnan(found) and mpmath.isnan(wanted))
+        return 0.0 if alike else math.inf
     gap, size = abs(found - wanted), abs(wanted) if size is None else size
     return float(gap / size if size else gap)
 

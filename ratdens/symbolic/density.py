@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import sympy
@@ -31,7 +32,7 @@ def _function_of(other: ExactDensity) -> Fractions:
 
 
 def _argument(x: Any) -> Any:
-    argument = sympy.sympify(x, strict=True)
+    argument = sympy.sympify(x) if isinstance(x, Real) else x
     if not isinstance(argument, sympy.Expr) or argument.is_extended_real is False:
         raise ValueError(f"the argument must be one real number or SymPy expression, got {x!r}")
     return exactly(argument)

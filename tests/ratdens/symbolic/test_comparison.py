@@ -82,7 +82,9 @@ def test_numbers_and_arrays():
     report = compare(np.array([[2, 0.5], [0, 1]]), sympy.diag(2, 1))
     assert (report.largest, report.where["value"]) == (0.25, (0, 1))
     assert compare(1e-3, sympy.sqrt(2) ** 2 - 2).largest == pytest.approx(1e-3)
-    assert compare(math.nan, 1).largest == math.inf
+    for found, wanted in [(math.nan, 1), (math.nan, sympy.oo), (-math.inf, sympy.oo)]:
+        assert compare(found, wanted).largest == math.inf
+    assert compare([math.nan, -math.inf], [sympy.nan, -sympy.oo]).largest == 0
 
 
 @pytest.mark.parametrize(

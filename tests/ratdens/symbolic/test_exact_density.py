@@ -142,6 +142,7 @@ def test_the_laws_of_the_algebra_hold_exactly(p, q, r, a):
         (lambda: t(3).multiply(x), "negative"),
         (lambda: t(3).multiply(0), "zero"),
         (lambda: t(3).cdf(sympy.I), "real"),
+        (lambda: t(3).pdf(np.arange(2.0)), "one real number"),
         (lambda: from_sympy(-1 / (1 + x**2)), "negative"),
         (lambda: from_sympy(1 / (x**2 - 2) ** 2), "real pole"),
         (lambda: from_sympy(sympy.exp(-(x**2))), "not a ratio"),
