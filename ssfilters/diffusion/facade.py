@@ -164,11 +164,19 @@ class Diffusion(DiffusionModel):
             domains={name: self._domain(name, limits.get(name)) for name in names},
         )
 
-    def moment_equations(self, order: int = 2, *, central: bool = True) -> MomentEquations:
-        """The differential equations of the state's moments up to an order, in SymPy."""
+    def moment_equations(
+        self, order: int = 2, *, central: bool = True, substitute: bool = False
+    ) -> MomentEquations:
+        """The exact equations of the state's moments, in SymPy.
+
+        Args:
+            order: The highest degree of the moments.
+            central: Give the means and the central moments; otherwise the raw moments.
+            substitute: Put the parameters' values in place of their symbols.
+        """
         from ssfilters.diffusion.moment_equations import moment_equations
 
-        return moment_equations(self, order, central=central)
+        return moment_equations(self, order, central=central, substitute=substitute)
 
     def _loglik(self, values: dict[str, float], method: Method, data: Observations) -> float:
         try:

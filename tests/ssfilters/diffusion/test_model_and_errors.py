@@ -29,6 +29,7 @@ from ssfilters.diffusion import (
     lorenz,
     ornstein_uhlenbeck,
 )
+from ssfilters.diffusion.moment_equations import moment_equations
 from ssfilters.errors import FilterError
 from ssfilters.estimation import Fit
 
@@ -140,6 +141,12 @@ def test_frame_and_plot_show_the_result():
     plt.close(figure)
     with pytest.raises(ValueError, match="read-only"):
         result.mean[0] = 0
+
+
+def test_moment_equations_are_a_method_of_the_model():
+    model, options = ginzburg_landau(), {"central": False, "substitute": True}
+    assert str(model.moment_equations(3, **options)) == str(moment_equations(model, 3, **options))
+    assert str(model.moment_equations(3, **options)) != str(model.moment_equations(3))
 
 
 def test_a_result_survives_pickling():
