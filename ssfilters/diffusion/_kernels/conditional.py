@@ -11,7 +11,7 @@ import numpy as np
 
 from ratdens._jit import kernel
 from ratdens._types import FloatArray, IntArray
-from ssfilters.diffusion._kernels.calls import call_at, inner_kernel
+from ssfilters.diffusion._kernels.calls import call_at, inner_kernel, short_loops
 from ssfilters.diffusion._kernels.expectations import COLLAPSED, FINE, IMPOSSIBLE, Rule
 from ssfilters.diffusion._kernels.linalg import cholesky, whiten
 from ssfilters.diffusion._kernels.measurement_update import Joint
@@ -63,6 +63,7 @@ class Room(NamedTuple):
 
 @inner_kernel
 def _apply(frame: FloatArray, nodes: FloatArray, node: int, out: FloatArray) -> None:
+    short_loops()
     for i in range(len(nodes)):
         total = 0.0
         for k in range(len(nodes)):
@@ -72,6 +73,7 @@ def _apply(frame: FloatArray, nodes: FloatArray, node: int, out: FloatArray) -> 
 
 @inner_kernel
 def _compose(outer: FloatArray, inner: FloatArray, out: FloatArray) -> None:
+    short_loops()
     size = outer.shape[1]
     for i in range(size):
         for j in range(size + 1):
@@ -86,6 +88,7 @@ def _compose(outer: FloatArray, inner: FloatArray, out: FloatArray) -> None:
 
 @inner_kernel
 def _copy(source: FloatArray, out: FloatArray) -> None:
+    short_loops()
     for i in range(len(out)):
         for j in range(out.shape[1]):
             out[i, j] = source[i, j]
@@ -94,6 +97,7 @@ def _copy(source: FloatArray, out: FloatArray) -> None:
 @inner_kernel
 def _move(grid: Grid, bank: Bank, room: Room) -> None:
     """Put the bank on the nodes of `room.moved`, from the record, by `room.back` and its blur."""
+    short_loops()
     target, origin = room.vectors[0], room.vectors[1]
     for c in range(len(bank.weights)):
         _apply(room.moved, grid.nodes, c, target)
@@ -105,6 +109,7 @@ def _move(grid: Grid, bank: Bank, room: Room) -> None:
 @inner_kernel
 def _frame_after_step(grid: Grid, room: Room, mean: FloatArray, cov: FloatArray) -> None:
     """The conditioning states' new frame, and the regression of their old values on the new."""
+    short_loops()
     size, states, back = len(grid.states), grid.states, room.back
     for i in range(size):
         room.moved[size, i], back[size, i] = mean[states[i]], 0.0
@@ -132,6 +137,7 @@ def _linear_update(
     z_cov: FloatArray,
 ) -> float:
     """Fill in `room.linear` and the joint factors. Returns the Gaussian log density of `z`."""
+    short_loops()
     size, k, joint = len(grid.states), len(z), room.joint
     both, surprise, current = size + k, room.vectors[2], room.current
     for i in range(size):
@@ -175,6 +181,7 @@ def _linear_update(
 @inner_kernel
 def _frame_for_weighing(room: Room) -> None:
     """The frame `linear` after `zoom`, and the way back from it to the current one."""
+    short_loops()
     size, column = room.moved.shape[1], room.vectors[0]
     _compose(room.linear, room.zoom, room.moved)
     for j in range(size + 1):
@@ -194,6 +201,7 @@ def _log_prior_weight(grid: Grid, bank: Bank, room: Room, c: int) -> float:
 
     The linear update is the prior times a Gaussian likelihood, which is divided out again.
     """
+    short_loops()
     size, both, point = len(grid.states), len(room.joint), room.vectors[0]
     _apply(room.zoom, grid.nodes, c, point)
     log_weight: float = math.log(grid.weights[c]) + room.tilts[c]
@@ -210,6 +218,7 @@ def _log_prior_weight(grid: Grid, bank: Bank, room: Room, c: int) -> float:
 @inner_kernel
 def _hollow(grid: Grid, weights: FloatArray, i: int) -> bool:
     """Whether the centre of an axis has lost weight to both sides, as a volatility of zero does."""
+    short_loops()
     below = centre = above = expected = 0.0
     for c in range(len(weights)):
         if grid.nodes[i, c] == 0:
@@ -228,6 +237,7 @@ def _posterior_frame(grid: Grid, weights: FloatArray, room: Room) -> bool:
     If not, it is where to look next: widened, and not narrowed at all while the weight lies at the
     edge, since shrinking steps could stop short of the posterior.
     """
+    short_loops()
     size, nodes, found, cov = len(grid.states), grid.nodes, room.found, room.joint
     gap = grid.axis[len(grid.axis) // 2] - grid.axis[len(grid.axis) // 2 - 1]
     least, resolved, outside = min(0.2 * gap * gap, 0.4), True, False
@@ -259,6 +269,7 @@ def _posterior_frame(grid: Grid, weights: FloatArray, room: Room) -> bool:
 @inner_kernel
 def _settle(grid: Grid, bank: Bank, room: Room, wanted: FloatArray, cov: FloatArray) -> None:
     """Make the moved nodes the current ones, and undo what interpolation did to the mean."""
+    short_loops()
     _copy(room.moved, room.current)
     for c in range(len(bank.weights)):
         bank.weights[c] = grid.weights[c]
@@ -271,6 +282,7 @@ def _settle(grid: Grid, bank: Bank, room: Room, wanted: FloatArray, cov: FloatAr
 
 @inner_kernel
 def _record_tilts(grid: Grid, bank: Bank) -> None:
+    short_loops()
     for c in range(len(bank.weights)):
         grid.tilts[c] = max(bank.log_weights[c] - math.log(grid.weights[c]), _LOWEST_TILT)
 
@@ -278,6 +290,7 @@ def _record_tilts(grid: Grid, bank: Bank) -> None:
 @inner_kernel
 def _settle_with_shape(grid: Grid, bank: Bank, room: Room) -> None:
     """Make the moved nodes the current ones, weighted by the density that the old ones had."""
+    short_loops()
     _copy(room.moved, room.current)
     origin = room.vectors[1]
     for c in range(len(bank.weights)):
@@ -313,6 +326,7 @@ def filter_conditionally(
     Returns:
         How it ended, with the row and the time at which it did.
     """
+    short_loops()
     count = len(bank.weights)
     weights, means, covs, z_means, z_covs = bank[1:]
     for row in range(len(times)):

@@ -61,6 +61,7 @@ class Grid(NamedTuple):
 @inner_kernel
 def record(grid: Grid, bank: Bank) -> None:
     """Keep the bank's components as the function to interpolate."""
+    short_loops()
     size, count = grid.nodes.shape
     means, trend = bank.means, grid.trend
     for i in range(means.shape[1]):
@@ -153,6 +154,7 @@ def tilt_at(grid: Grid, place: FloatArray) -> float:
 @inner_kernel
 def _sample(grid: Grid, target: FloatArray, root: FloatArray) -> None:
     """The recorded Gaussian at `grid.place`, given that the conditioning states equal `target`."""
+    short_loops()
     n, size, cov = grid.sample.shape[1], len(grid.place), grid.sample
     mean, before = cov[n], cov[n + 1]
     for attempt in range(2):
@@ -203,6 +205,7 @@ def relocate(
         origin: The mean of where this node was, in the old standardized coordinates.
         blur: The factor of the covariance of that, which a random motion leaves.
     """
+    short_loops()
     n, size, sample = len(mean), len(grid.place), grid.sample
     gap = grid.axis[len(grid.axis) // 2] - grid.axis[len(grid.axis) // 2 - 1]
     total = 0.0
