@@ -2,6 +2,7 @@
 
 import click
 
+from ssfilters.cli.diffusion import diffusion
 from ssfilters.cli.volatility import volatility
 
 __all__ = ["main"]
@@ -14,3 +15,4 @@ def main() -> None:
 
 
 main.add_command(volatility)
+main.add_command(diffusion)

@@ -61,9 +61,9 @@ def say(message: str) -> None:
 
 @contextmanager
 def progress_bar(
-    label: str, total: int, *, quiet: bool, unit: str = "step"
+    label: str, total: int | None, *, quiet: bool, unit: str = "step"
 ) -> Iterator[Callable[..., object]]:
-    """Show a bar, and yield the function that advances it by a number of steps (default 1)."""
+    """Show a bar (with no total, a count), and yield the function that adds steps (default 1)."""
     from tqdm import tqdm
 
     # A log file gets a line now and then, not ten a second.

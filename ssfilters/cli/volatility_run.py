@@ -24,7 +24,7 @@ from ssfilters.reading import (
 )
 from ssfilters.reading.returns import Holds
 from ssfilters.reports import check_folder, csv_bytes, json_text, safe_name, write_files
-from ssfilters.reports.volatility import Request, compile_kernels, report_volatility
+from ssfilters.reports.volatility import FITTING, Request, compile_kernels, report_volatility
 from ssfilters.reports.volatility_text import overview_row, overview_text, remarks_on
 from ssfilters.volatility import RationalSV
 
@@ -81,8 +81,9 @@ def _request(flags: dict[str, Any]) -> Request:
 
 @contextmanager
 def _stage(name: str, steps: int | None, *, quiet: bool) -> Iterator[Callable[..., object] | None]:
-    if steps is not None:
-        with progress_bar(name, steps, quiet=quiet) as advance:
+    if steps is not None or name == FITTING:
+        unit = " likelihoods" if name == FITTING else "step"
+        with progress_bar(name, steps, quiet=quiet, unit=unit) as advance:
             yield advance
         return
     if not quiet:
@@ -123,7 +124,7 @@ def _many_series(
         )
 
     out: Path = flags["out"]
-    records, files, taken = {}, {}, list[str]()
+    records, files, taken = {}, dict[str, bytes](), list[str]()
     for name, report in zip(readable, reports, strict=True):
         taken.append(safe_name(name, taken))
         if isinstance(report, Failure):

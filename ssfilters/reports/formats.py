@@ -38,7 +38,8 @@ def csv_bytes(frame: pd.DataFrame, *, index: bool = True) -> bytes:
     """A table as UTF-8 CSV in which no text can be taken for a spreadsheet's formula."""
     safe = (frame.reset_index() if index else frame).rename(columns=_as_text)
     for name in safe.select_dtypes(exclude=["number", "datetime", "bool"]):
-        safe[name] = safe[name].map(_as_text)
+        # Not by `map`, which would make floats of the counts in a column with gaps.
+        safe[name] = np.array([_as_text(cell) for cell in safe[name]], dtype=object)
     return safe.to_csv(index=False, lineterminator="\n").encode()
 
 

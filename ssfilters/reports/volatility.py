@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 # Opens a stage, given its name and its number of steps (if known); yields what advances it.
 Stage = Callable[[str, int | None], AbstractContextManager[Callable[..., object] | None]]
 
+FITTING = "Fitting"
 USUAL_RISK = 0.01
 
 _HEAVIEST_DF, _LIGHTER_DF = 3, 9
@@ -102,13 +103,13 @@ def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatc
     if request.skip_zeros:
         advice.append(f"{counted(int((y == 0).sum()), 'return')} of zero counted as missing.")
         y = y.mask(y == 0)
+    if stage is not _unwatched:  # or the bars would count the compiling in their estimates
+        compile_kernels(request)
     if model is None:
-        with stage("Fitting", None):
-            fit = fit_quietly(y, **request.fit_options)
+        with stage(FITTING, None) as advance:
+            fit = fit_quietly(y, progress=advance, **request.fit_options)
             advice += _advice(fit)
         model = fit.model
-    if stage is not _unwatched:  # or the bar would count the compiling in its estimate
-        compile_kernels(replace(request, model=model))
     with stage("Filtering", len(y)) as advance:
         result = _filter(model, y, request, advance)
 
@@ -167,7 +168,9 @@ def _advice(fit: VolatilityFit) -> list[str]:
     """The flags that would give a better fit."""
     advice = []
     if any("exactly zero" in note for note in fit.notes):
-        advice.append("--skip-zeros takes the returns of zero as missing.")
+        advice.append(
+            "--start and --end leave out a pegged stretch; --skip-zeros leaves out stale quotes."
+        )
     if fit.model.noise_df == _HEAVIEST_DF and not fit.loglik_by_df:
         with suppress(FilterError):
             if _gain_from_lighter_tails(fit) > _CLEAR_GAIN:

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -53,6 +54,7 @@ def test_with_no_file_it_fits_the_bundled_series(tmp_path, monkeypatch):
     for words in ("European Central Bank", "maximum likelihood", "rational method", "per year"):
         assert words in result.stdout
     assert "Filtering: 100%" in result.stderr
+    assert re.search(r"Fitting: [1-9]\d* likelihoods", result.stderr)
     assert sorted(path.name for path in Path("out").iterdir()) == [
         "weekly_yen_volatility.csv",
         "weekly_yen_volatility.png",
@@ -159,6 +161,7 @@ def test_many_series_survive_a_bad_one_and_odd_names(prices):
         "flat",
         "short",
     ]
+    assert Path(record["summary"]).read_text().splitlines()[1].startswith("'=1+1,300,2020-01-01,")
 
 
 def test_many_series_as_text(prices):
@@ -222,7 +225,7 @@ def test_compiling_is_announced_once_and_only_when_it_happens(capsys):
         assert capsys.readouterr().err.count("Compiling") == announcements
 
 
-@pytest.mark.parametrize("command", [[], ["volatility"]])
+@pytest.mark.parametrize("command", [[], ["volatility"], ["diffusion"]])
 def test_help_loads_no_numerics(command):
     line = [sys.executable, "-X", "importtime", "-m", "ssfilters", *command, "--help"]
     done = subprocess.run(line, capture_output=True, text=True, check=True, cwd=ROOT)
