@@ -36,7 +36,7 @@ def fit_many(
 
     Returns:
         By name, the fit of each series, or a `Failure` that says why it has none. One
-        `ConvergenceWarning` names the series that failed or whose fits have `notes`.
+        `ConvergenceWarning` names the series that failed, did not converge or ended on a boundary.
 
     Raises:
         ValueError: If two columns have the same name.
@@ -55,7 +55,7 @@ def fit_many(
     doubts = [
         f"{name}: {fit if isinstance(fit, Failure) else ' '.join(fit.notes)}"
         for name, fit in fits.items()
-        if isinstance(fit, Failure) or fit.notes
+        if isinstance(fit, Failure) or fit.at_boundary or not fit.converged
     ]
     if doubts:
         heading = f"{len(doubts)} of {len(fits)} fits failed or need care."

@@ -22,6 +22,7 @@ from ssfilters.reading.timeline import time_text
 from ssfilters.reports.formats import csv_bytes, png_bytes
 from ssfilters.reports.volatility_text import summary_text
 from ssfilters.volatility import RationalSV, VolatilityFit, VolatilityResult
+from ssfilters.volatility.coverage import coverage_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,9 +33,9 @@ Stage = Callable[[str, int | None], AbstractContextManager[Callable[..., object]
 FITTING = "Fitting"
 USUAL_RISK = 0.01
 
-_HEAVIEST_DF, _LIGHTER_DF = 3, 9
-# In log-likelihood: more than choosing among a few noises would gain by chance.
-_CLEAR_GAIN = 3.0
+_ZEROS_ADVICE = (
+    "--start and --end leave out a pegged stretch; --skip-zeros leaves out stale quotes."
+)
 
 # Matplotlib is not safe in threads, and a Dask worker may have several.
 _DRAWING = threading.Lock()
@@ -108,8 +109,9 @@ def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatc
     if model is None:
         with stage(FITTING, None) as advance:
             fit = fit_quietly(y, progress=advance, **request.fit_options)
-            advice += _advice(fit)
         model = fit.model
+        if any("exactly zero" in note for note in fit.notes):
+            advice.append(_ZEROS_ADVICE)
     with stage("Filtering", len(y)) as advance:
         result = _filter(model, y, request, advance)
 
@@ -125,15 +127,15 @@ def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatc
             smoothed_upper=smoothed.upper,
         )
         figures["smoothed"] = smoothed.plot
-    if request.risk is not None:
-        with stage("Measuring risk", None):
-            tables["volatility"] = tables["volatility"].assign(
-                value_at_risk=model.value_at_risk(y, request.risk),
-                expected_shortfall=model.expected_shortfall(y, request.risk),
-            )
     risk = request.risk or USUAL_RISK
     if request.risk is not None or request.diagnostics:
-        record |= {"risk": risk, "coverage": _coverage(model, y, risk)}
+        with stage("Measuring risk", None):
+            limits = model.value_at_risk(y, risk)
+            record |= {"risk": risk, "coverage": _coverage(y, limits, risk)}
+            if request.risk is not None:
+                tables["volatility"] = tables["volatility"].assign(
+                    value_at_risk=limits, expected_shortfall=model.expected_shortfall(y, risk)
+                )
     if request.horizon is not None or request.risk is not None:
         record["risk"] = risk
         with stage("Forecasting", None):
@@ -162,31 +164,6 @@ def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatc
     estimates = replace(fit, notes=()).summary() if fit else None
     text = summary_text(record, estimates, percent=request.percent, per_year=per_year)
     return Report(record, text, files)
-
-
-def _advice(fit: VolatilityFit) -> list[str]:
-    """The flags that would give a better fit."""
-    advice = []
-    if any("exactly zero" in note for note in fit.notes):
-        advice.append(
-            "--start and --end leave out a pegged stretch; --skip-zeros leaves out stale quotes."
-        )
-    if fit.model.noise_df == _HEAVIEST_DF and not fit.loglik_by_df:
-        with suppress(FilterError):
-            if _gain_from_lighter_tails(fit) > _CLEAR_GAIN:
-                advice.append(
-                    "Noise with lighter tails fits clearly better, so this fit probably "
-                    "overstates the volatility. Try --noise-df auto."
-                )
-    return advice
-
-
-def _gain_from_lighter_tails(fit: VolatilityFit) -> float:
-    """A lower bound that needs no second fit: only psi moves, to keep the mean absolute return."""
-    lighter = replace(fit.model, noise_df=_LIGHTER_DF)
-    ratio = fit.model.spec.noise.mean_abs() / lighter.spec.noise.mean_abs()
-    lighter = replace(lighter, psi=fit.model.psi * ratio)
-    return lighter.filter(fit.y, "quadrature", 1e-2).loglik - fit.loglik
 
 
 def _captioned(figure: Figure, record: dict[str, Any], request: Request) -> Figure:
@@ -256,13 +233,14 @@ def _record(
         }
     record["median_volatility"] = float(frame["volatility"].median())
     record["sample_std"] = float(frame["return"].std())
-    record["warnings"] = list(fit.notes) if fit else []
+    notes = fit.notes if fit else ()
+    record["warnings"] = [note.replace("noise_df 'auto'", "--noise-df auto") for note in notes]
     record["input"] = reading.to_dict()
     return record
 
 
-def _coverage(model: RationalSV, y: pd.Series[float], risk: float) -> dict[str, float]:
-    test = model.coverage_test(y, risk)
+def _coverage(y: pd.Series[float], limits: pd.Series[float], risk: float) -> dict[str, float]:
+    test = coverage_test((y < -limits)[y.notna()], risk)
     names = ("exceedances", "expected", "rate")
     p_values = ("p_value", "independence_p_value", "conditional_p_value")
     return {name: getattr(test, name) for name in (*names, *p_values)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from ssfilters.reading.record import skipped_text
 Record = Mapping[str, Any]
 
 _FORECAST_STEPS_SHOWN = (1, 2, 3, 5, 10, 20)
+_FIGURE = r"(?<= )(\d[\d,]*(?:\.\d+)?)(?= )"
 _AHEAD = ("volatility", "value_at_risk", "expected_shortfall")
 
 
@@ -41,7 +43,10 @@ def remarks_on(record: Record) -> list[str]:
 
 
 def _wrapped(text: str) -> str:
-    return textwrap.fill(text, 88, subsequent_indent="  ", break_on_hyphens=False)
+    text = text.replace("--noise-df auto", "--noise-df\0auto")  # to be copied, so on one line
+    return textwrap.fill(text, 88, subsequent_indent="  ", break_on_hyphens=False).replace(
+        "\0", " "
+    )
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
@@ -155,13 +160,24 @@ def overview_text(records: Mapping[str, Record], errors: Mapping[str, str]) -> s
 
 
 def _grouped(remarks: list[tuple[str, str]], everyone: int | None = None) -> str:
-    """Each remark once, with the series that it concerns, unless it concerns `everyone`."""
-    concerned: dict[str, list[str]] = {}
+    """Each remark once, with the series that it concerns, unless it concerns `everyone`.
+
+    Warnings that differ only in their figures count as one, and show the range of each figure.
+    """
+    groups: dict[tuple[str, ...], dict[str, list[str]]] = {}
     for name, remark in remarks:
-        concerned.setdefault(remark, []).append(name)
-    return "\n".join(
-        _wrapped(
-            text if len(names) == everyone else text.replace(":", f" ({', '.join(names)}):", 1)
-        )
-        for text, names in sorted(concerned.items())
-    )
+        pieces = re.split(_FIGURE, remark) if remark.startswith("Warning") else [remark]
+        groups.setdefault(tuple(pieces[::2]), {})[name] = pieces
+    lines = []
+    for _, group in sorted(groups.items()):
+        text = "".join(map(_range_of, zip(*group.values(), strict=True)))
+        who = "" if len(group) == everyone else f" ({', '.join(group)})"
+        lines.append(_wrapped(text.replace(":", f"{who}:", 1)))
+    return "\n".join(lines)
+
+
+def _range_of(pieces: Sequence[str]) -> str:
+    if len(set(pieces)) == 1:
+        return pieces[0]
+    low, *_, high = sorted(pieces, key=lambda figure: float(figure.replace(",", "")))
+    return f"{low} to {high}"

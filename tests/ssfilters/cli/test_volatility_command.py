@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from ssfilters.cli import main
 from ssfilters.cli.terminal import running
 from ssfilters.errors import FilterError
+from ssfilters.reports.volatility_text import _grouped
 from ssfilters.volatility import RationalSV
 
 MODEL = RationalSV(0.95, 0.3, 1.0)
@@ -133,7 +134,7 @@ def test_zeros_can_be_skipped(prices, returns):
 @pytest.mark.parametrize(("noise_df", "advised"), [(3, False), (31, True)])
 def test_lighter_tails_are_advised_where_they_fit_better(noise_df, advised, prices):
     np.savetxt("r.txt", RationalSV(0.95, 0.3, 1.0, noise_df=noise_df).simulate(600, rng=2).y)
-    assert ("--noise-df auto" in run(f"r.txt --returns {QUICK}").stdout) == advised
+    assert run(f"r.txt --returns {QUICK}").stdout.count("--noise-df auto") == advised
 
 
 def test_several_series_name_both_remedies(prices):
@@ -170,6 +171,11 @@ def test_many_series_as_text(prices):
     assert lines[1].split()[:4] == ["x", "300", "2020-01-01", "2021-02-24"]
     assert lines[1].split()[1:] == lines[2].split()[1:]
     assert "Note: the rows were newest first; now sorted" in lines
+
+
+def test_like_warnings_are_given_once():
+    remarks = [("x", "Warning: t7 is 1,200 up"), ("y", "Warning: t7 is 9.5 up"), ("y", "Note: 2 a")]
+    assert _grouped(remarks, everyone=2) == "Note (y): 2 a\nWarning: t7 is 9.5 to 1,200 up"
 
 
 @pytest.mark.parametrize(
