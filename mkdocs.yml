@@ -14,6 +14,7 @@ nav:
       - realizations.md
       - exact-filter.md
       - volatility.md
+      - estimation.md
       - "diffusion*.md"
       - "particle*.md"
   - Notebooks:
