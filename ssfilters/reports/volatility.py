@@ -176,6 +176,8 @@ def _captioned(figure: Figure, record: dict[str, Any], request: Request) -> Figu
     )
     settings = (f"{name} = {one:.5g}" for name, one in (record["params"] | record["model"]).items())
     caption = f"Model: {', '.join(settings)}.  {request.credit}"
+    if record.get("fit", {}).get("at_boundary"):
+        caption += "\nThe fit ended on a boundary: see the warning in its summary."
     figure.supxlabel(caption, x=0.01, ha="left", fontsize=8, color="0.35")
     for axes in figure.axes:
         if request.percent and axes.get_ylabel() in ("return", "volatility"):
