@@ -31,6 +31,26 @@ class Diffusion(DiffusionModel):
         dy = f(y, t) dt + g(y, t) dW,    z[i] = h(y(t[i]), t[i]) + e[i],    e[i] ~ N(0, R).
 
     It is written once, in SymPy or as plain functions, and any filter runs on it. Immutable.
+
+    Each of `drift`, `diffusion`, `measurement` and `noise_cov` is either SymPy expressions or a
+    plain function `f(y, t, p)` of the state vector, the time, and a dictionary of the parameters
+    and inputs by name. Where a matrix is wanted, a flat list is its diagonal.
+
+    Args:
+        states: The symbols, or names, of the state vector.
+        drift: f, one entry for each state.
+        diffusion: g, one row for each state and one column for each Wiener process.
+        measurement: h, which may be discontinuous. By default, the states themselves.
+        noise_cov: R, which may be singular and may depend on the state. By default, zero.
+        initial_mean: The state's mean at the first time. May depend on the parameters.
+        initial_cov: Its covariance, which may be singular. May depend on the parameters.
+        params: Each parameter's symbol or name, and its value.
+        time: The symbol that stands for time in the expressions.
+        inputs: The symbols of known series, whose values come with the data.
+        discrete: Read the model as y[t + 1] = f(y[t], t) + g(y[t], t) u[t] with standard normal u.
+
+    Raises:
+        ValueError: For a wrong shape, an unknown or repeated symbol, or an invalid covariance.
     """
 
     def simulate(

@@ -90,6 +90,8 @@ class UKF(GaussianFilter):
     Attributes:
         kappa: The nodes lie sqrt(n + kappa) deviations out. Below zero, the centre's weight is
             negative and the covariance may become indefinite.
+        integrator: "euler" for the papers' steps, or "rk4" for the classical Runge-Kutta scheme.
+            Every filter of moments takes this keyword.
     """
 
     kappa: float = 0.0
