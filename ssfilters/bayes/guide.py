@@ -8,8 +8,6 @@ one slows a chain, and cannot bias it.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -86,9 +84,11 @@ class Guide:
         return self._shifted(self._reference, self._root, (white + self._pull) * self._free)
 
     def propose(
-        self, skeleton: FloatArray, knots: np.ndarray, step: float, generator: np.random.Generator
+        self, skeleton: FloatArray, knots: np.ndarray, step: FloatArray, generator: np.random.Generator
     ) -> tuple[FloatArray, FloatArray]:
         """A Crank-Nicolson move of the nodes between the `knots`; a `step` of 1 draws them afresh.
+
+        `step` has an entry for each node, and must be constant from one knot to the next.
 
         Returns:
             The proposal, and each node's share in the log of the proposal densities' ratio.
@@ -97,6 +97,7 @@ class Guide:
         root = _factor(self._band, moving)
         force = _multiply(self._root, self.whiten(skeleton), transposed=False)
         old = _solve(root, force * moving, transposed=False)
-        new = math.sqrt(1 - step**2) * old + step * moving * generator.standard_normal(len(old))
+        step = np.repeat(step, len(self._hidden))
+        new = np.sqrt(1 - step**2) * old + step * moving * generator.standard_normal(len(old))
         ratios = (new**2 - old**2).reshape(len(skeleton), -1).sum(axis=1) / 2
         return self._shifted(skeleton, root, new - old), ratios

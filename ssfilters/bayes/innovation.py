@@ -147,9 +147,14 @@ class InnovationChain(Chain):
         self.path[: None if intervals[-1] else -1] = path[: None if intervals[-1] else -1]
         np.copyto(self._state.interval_terms, terms, where=intervals)
 
+    def _caution(self, size: int) -> FloatArray:
+        """Factors that now and then shorten a step. Fresh draws alone can stick in a tail."""
+        return np.minimum(0.1 + 3 * self.generator.random(size), 1.0)
+
     def _move_innovations(self) -> None:
         noise = np.zeros(self._noise.shape)
-        step = np.minimum(self._noise_dial.size, 1).repeat(noise.shape[2]).reshape(noise.shape[1:])
+        step = np.minimum(self._noise_dial.size, 1) * self._caution(noise.shape[1])
+        step = step.repeat(noise.shape[2]).reshape(noise.shape[1:])
         fresh = self.generator.standard_normal(noise[:-1].shape)  # the last step is all pinned
         noise[:-1] = np.sqrt(1 - step**2) * self._noise[:-1] + step * fresh
         path, terms = self.target.bridged(self._state.params, self._skeleton, noise)
@@ -163,10 +168,9 @@ class InnovationChain(Chain):
         reach = self._reach.size * 16 ** -self.generator.random()
         length, state = max(round(reach), 2), self._state
         offsets = np.arange(len(self.target.nodes)) + self.generator.integers(length)
-        blocks = offsets // length
-        skeleton, ratios = state.guide.propose(
-            self._skeleton, offsets % length == 0, min(reach / 2, 1.0), self.generator
-        )
+        blocks, knots = offsets // length, offsets % length == 0
+        step = min(reach / 2, 1.0) * self._caution(blocks[-1] + 1)[blocks]
+        skeleton, ratios = state.guide.propose(self._skeleton, knots, step, self.generator)
         path, interval_terms, node_terms = self._terms(state.params, skeleton)
         ratios += node_terms - state.node_terms
         ratios[:-1] += interval_terms - state.interval_terms

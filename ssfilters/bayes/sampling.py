@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -28,12 +29,14 @@ SAMPLERS = (*PLANS, SEQUENTIAL)
 
 @contextmanager
 def _reporter(progress: bool | Progress) -> Iterator[Progress]:
-    if callable(progress):
-        yield progress
+    if callable(progress) or not progress:
+        yield progress or (lambda done, total: None)
         return
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
-    with tqdm(desc="Sampling", disable=None if progress else True, leave=False) as bar:
+    # A notebook is no terminal, yet shows a bar well; a log file does not.
+    hidden = False if "ipykernel" in sys.modules else None
+    with tqdm(desc="Sampling", disable=hidden, leave=False) as bar:
 
         def report(done: int, total: int) -> None:
             bar.total = total
@@ -145,7 +148,8 @@ def sample_posterior(
         batch: The number of first rows that the simulation filter takes at once; see its `begin`.
         jobs: The number of threads; -1 is one for each core. It does not affect the draws.
         rng: A seed or a generator.
-        progress: Whether to show a bar on a terminal, or a function of (done, total).
+        progress: Whether to show a bar on a terminal or in a notebook, or a function of
+            (done, total).
 
     Raises:
         ValueError: For bad data, priors or options, or a model with no density at its start.

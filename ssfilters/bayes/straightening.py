@@ -13,10 +13,38 @@ import numpy as np
 from ratdens._types import FloatArray
 
 
-def _regress(features: FloatArray, values: FloatArray, weights: FloatArray | float) -> FloatArray:
-    weighted = features * weights
-    gram = weighted @ features.T
-    return np.linalg.solve(gram + 1e-9 * np.diag(np.diag(gram) + 1e-9), weighted @ values)
+# A fitted curve is extrapolated into the tails, where a chance one traps a chain. So a curve must
+# remove this share of the remaining variance, and a log spread must vary by this much.
+_LEAST_GAIN = 0.15
+_LEAST_SPREAD = 0.2
+
+
+def _regress(features: FloatArray, values: FloatArray) -> FloatArray:
+    gram = features @ features.T
+    return np.linalg.solve(gram + 1e-9 * len(values) * np.eye(len(gram)), features @ values)
+
+
+def _fit_mean(features: FloatArray, values: FloatArray, linear: int) -> FloatArray:
+    """Least squares on the first `linear` features, and on those of the others that matter."""
+    rows = np.vstack([features, values])
+    gram, used, spare = rows @ rows.T, list(range(linear)), list(range(linear, len(features)))
+    gram[:-1, :-1] += 1e-9 * gram[0, 0] * np.eye(len(features))
+
+    def fit(chosen: list[int]) -> tuple[float, FloatArray]:
+        slopes = np.zeros(len(features))
+        slopes[chosen] = np.linalg.solve(gram[chosen][:, chosen], gram[chosen, -1])
+        return float(gram[-1, -1] - slopes @ gram[:-1, -1]), slopes
+
+    left, slopes = fit(used)
+    while spare:
+        fits = {k: fit([*used, k]) for k in spare}
+        best = min(fits, key=lambda k: fits[k][0])
+        if not fits[best][0] < (1 - _LEAST_GAIN) * left:
+            break
+        left, slopes = fits[best]
+        used.append(best)
+        spare.remove(best)
+    return slopes
 
 
 class Straightening:
@@ -35,12 +63,13 @@ class Straightening:
         self._spreads = np.zeros((len(plain), len(linear)))
         for values, mean, spread in zip(plain, self._means, self._spreads, strict=True):
             origin = values.mean()
-            for _ in range(3):
-                weights = np.exp(-2 * spread[1:] @ linear[1:])
-                mean[:] = _regress(features, values - origin, weights)
-                squares = (values - origin - mean @ features) ** 2 * weights
-                floor = 0.01 * squares.mean() + 1e-300
-                spread[1:] += _regress(linear, np.log(squares + floor) / 2, 1.0)[1:]
+            mean[:] = _fit_mean(features, values - origin, len(linear))
+            squares = (values - origin - mean @ features) ** 2
+            logs = np.log(squares + 0.01 * squares.mean() + 1e-300) / 2
+            slopes = _regress(linear, logs)[1:]
+            if np.std(slopes @ linear[1:]) > _LEAST_SPREAD:
+                spread[1:], weights = slopes, np.exp(-slopes @ linear[1:])
+                mean[:] = _fit_mean(features * weights, (values - origin) * weights, len(linear))
             mean[0] += origin
 
     def _features(self, points: FloatArray) -> FloatArray:
