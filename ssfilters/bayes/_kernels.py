@@ -6,7 +6,7 @@ import numpy as np
 
 from ratdens._jit import kernel
 from ratdens._types import FloatArray, IntArray
-from ssfilters.diffusion._kernels.calls import evaluate, inner_kernel
+from ssfilters.diffusion._kernels.calls import evaluate, inner_kernel, short_loops
 from ssfilters.diffusion._kernels.linalg import cholesky
 
 # Derivatives are differences over this share of one interval's standard deviation.
@@ -15,6 +15,7 @@ NUDGE = 0.01
 
 @inner_kernel
 def _solve(root: FloatArray, vector: FloatArray, size: int) -> None:
+    short_loops()
     for i in range(size):
         for k in range(i):
             vector[i] -= root[i, k] * vector[k]
@@ -27,6 +28,7 @@ def _add_squares(terms: FloatArray, count: int, size: int, at: int, system: Floa
 
     Row i of `system` is the lower band's column i, and then minus the gradient.
     """
+    short_loops()
     for a in range(count):
         for b in range(a, count + 1):
             product = 0.0
@@ -49,6 +51,7 @@ def _add_gaussian(
     at: int,
     system: FloatArray,
 ) -> None:
+    short_loops()
     cholesky(cov, root, size)
     for a in range(count + 1):
         _solve(root, terms[a], size)
@@ -72,6 +75,7 @@ def _transitions(
     terms: FloatArray,
     seen: IntArray,
 ) -> None:
+    short_loops()
     drift, cov, discrete = functions
     size, free = reference.shape[1], len(hidden)
     y, rate, moved, gap, white = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
@@ -146,6 +150,7 @@ def _measurements(
     matrices: FloatArray,
     terms: FloatArray,
 ) -> None:
+    short_loops()
     times, inputs, values, node_of_row = data
     y, mean, moved, noise, root = vectors[0], vectors[1], vectors[2], matrices[0], matrices[1]
     size, free = values.shape[1], len(hidden)

@@ -84,7 +84,11 @@ class Guide:
         return self._shifted(self._reference, self._root, (white + self._pull) * self._free)
 
     def propose(
-        self, skeleton: FloatArray, knots: np.ndarray, step: FloatArray, generator: np.random.Generator
+        self,
+        skeleton: FloatArray,
+        knots: np.ndarray,
+        step: FloatArray,
+        generator: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
         """A Crank-Nicolson move of the nodes between the `knots`; a `step` of 1 draws them afresh.
 

@@ -23,7 +23,7 @@ from ssfilters.bayes.proposals import Dial, FittedJump, RandomWalk
 from ssfilters.bayes.target import Target
 
 # The fitted jumps do most of the work. The random walk gets a chain out of where they fit badly.
-_WALK_EVERY = 4
+_WALK_EVERY = 3
 
 
 class _State(NamedTuple):
@@ -53,7 +53,7 @@ def _first_guess(target: Target) -> FloatArray:
 
 
 class InnovationChain(Chain):
-    """Each sweep moves the innovations, then blocks of the skeleton, then the parameters twice."""
+    """Each sweep moves the innovations, then blocks of the skeleton, then the parameters."""
 
     def __init__(self, target: Target, burn: int, generator: np.random.Generator) -> None:
         super().__init__(target, burn, generator)
@@ -149,7 +149,7 @@ class InnovationChain(Chain):
 
     def _caution(self, size: int) -> FloatArray:
         """Factors that now and then shorten a step. Fresh draws alone can stick in a tail."""
-        return np.minimum(0.1 + 3 * self.generator.random(size), 1.0)
+        return np.minimum(0.1 * 300 ** self.generator.random(size), 1.0)
 
     def _move_innovations(self) -> None:
         noise = np.zeros(self._noise.shape)
@@ -187,17 +187,28 @@ class InnovationChain(Chain):
             self._skeleton_sum += self._skeleton
             self._summed += 1
 
+    def _move_parameters(
+        self, move: str, proposal: tuple[FloatArray, float], white: FloatArray, dial: Dial | None
+    ) -> None:
+        new, ratio = self._transported(proposal[0], white), proposal[1]
+        ratio += new.log_density() - self._state.log_density() if new else -math.inf
+        if self._decide(move, ratio, dial) and new:
+            self._adopt(new)
+
     def _sweep(self) -> None:
         self._move_path()
-        white = self._state.guide.whiten(self._skeleton)
-        jump = self._jump or self._walk
-        for proposer in (jump if self.iteration % _WALK_EVERY else self._walk, jump):
-            position, ratio = proposer.propose(self.position, self.generator)
-            new = self._transported(position, white)
-            ratio += new.log_density() - self._state.log_density() if new else -math.inf
-            move = "parameters" if proposer is self._walk else "jumps"
-            if self._decide(move, ratio, proposer.dial) and new:
-                self._adopt(new)
+        white, generator = self._state.guide.whiten(self._skeleton), self.generator
+        walk, jump = self._walk, self._jump
+        for turn in range(3):
+            if jump is None or (turn == 0 and self.iteration % _WALK_EVERY == 0):
+                proposal = walk.propose(self.position, generator)
+                self._move_parameters("walk", proposal, white, walk.dial)
+            elif turn == 1:
+                proposal = jump.propose(self.position, 1.0, generator)
+                self._move_parameters("jumps", proposal, white, jump.dial)
+            else:  # only these get far into a tail that the fit did not see
+                proposal = jump.propose(self.position, generator.uniform(0.4, 0.95), generator)
+                self._move_parameters("short jumps", proposal, white, None)
 
     def retune(self, recent: list[FloatArray]) -> None:
         if self._summed:

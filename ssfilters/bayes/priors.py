@@ -107,11 +107,11 @@ def _quantiles(distribution: Any, levels: ArrayLike) -> FloatArray:
 
 def _support(symbol: Any, distribution: Any) -> FloatArray:
     problem = f"the prior of {symbol}"
-    if hasattr(distribution, "pmf") and not hasattr(distribution, "pdf"):
-        raise ValueError(f"{problem} is discrete; it must have a density")
     try:
         support = np.array(distribution.support(), dtype=float)
         median = _quantiles(distribution, 0.5)
+        if hasattr(distribution, "pmf") and np.any(distribution.pmf(median) > 0):
+            raise ValueError(f"{problem} is discrete; it must have a density")
         density = np.asarray(distribution.logpdf(median))
     except (AttributeError, TypeError):
         raise ValueError(

@@ -90,10 +90,10 @@ class FittedJump:
         self.dial = Dial(1.0, 0.25, largest=2.0)
 
     def propose(
-        self, position: FloatArray, generator: np.random.Generator
+        self, position: FloatArray, share: float, generator: np.random.Generator
     ) -> tuple[FloatArray, float]:
-        """A proposal, and the log of the proposal densities' ratio."""
-        point, step = position[:, None], min(self.dial.size, 1.0)
+        """A proposal at a share of the tuned step, and the log of the proposal densities' ratio."""
+        point, step = position[:, None], share * min(self.dial.size, 1.0)
         power = (_TAIL + len(position)) / 2
         old = self._inverse @ (self._map.straighten(point) - self._centre)
         distance = _TAIL + np.sum(old**2)

@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     build: Callable[[Target, int, np.random.Generator], Chain]
     burn: int
     thin: int
-    draws: int = 1000
+    draws: int = 1500
     chains: int = 4
     states: int = KEPT_STATES
 

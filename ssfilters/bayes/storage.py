@@ -127,6 +127,8 @@ def _rebuild(header: dict[str, Any], numbers: bytes, model: DiffusionModel) -> S
     inputs, accepted = tuple(map(float, header["inputs"])), float(header["accepted"])
     if not (clouds.size and np.isfinite(clouds).all() and np.isfinite([time or 0, *inputs]).all()):
         raise ValueError("it holds numbers that are not finite")
+    if not (space.supports[:, 0] < space.supports[:, 1]).all():
+        raise ValueError("its priors' bounds are out of order")
     if count and len(inputs) != len(model.inputs):
         raise ValueError("it lacks the last inputs")
     settings, updates = Settings(**header["settings"]), check_count("updates", header["updates"], 0)

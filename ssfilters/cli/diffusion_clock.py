@@ -38,7 +38,7 @@ def _steps(index: pd.Index[Any]) -> tuple[FloatArray, str]:
     gaps = np.diff(index.to_numpy()) / np.timedelta64(1, "D")
     if (usual := float(np.median(gaps))) < 0.9:  # within a day, the nights are not trading time
         return np.ones(len(gaps)), "row"
-    if usual < 1.1 and np.mean(index.dayofweek > 4) < 0.02:
+    if usual < 4 and np.mean(index.day_of_week > 4) < 0.02:
         days = index.to_numpy().astype("datetime64[D]")
         return np.maximum(np.busday_count(days[:-1], days[1:]), 1.0), "weekday"
     for name, length in _PERIODS.items():

@@ -149,8 +149,13 @@ class ParticleFilter(Method):
         seen = np.append(np.flatnonzero(measurements.seen), len(data) - 1)
         upcoming = seen[np.searchsorted(seen, np.arange(len(data)))]
         exact = ~np.isnan(measurements.known).all(axis=1)
-        blind = states
+        blind, uneven = states, False
         for row, target in enumerate(upcoming.tolist()):
+            if uneven and data.steps[row - 1]:  # while time stands still it would only add noise
+                systematic(weights, main.random(), parents)
+                blind = states = states.take(parents, axis=0)
+                weights, uneven = np.full(count, 1 / count), False
+                log_weights.fill(-math.log(count))
             if exact[target]:
                 blind = states.copy() if blind is states else blind
                 mover.blindly(blind, row, side)
@@ -174,11 +179,7 @@ class ParticleFilter(Method):
                     row,
                 )
             yield _Row(predicted, _Cloud(states, weights), loglik, ess)
-            if ess < self.threshold * count:
-                systematic(weights, main.random(), parents)
-                states, weights = states.take(parents, axis=0), np.full(count, 1 / count)
-                log_weights.fill(-math.log(count))
-            blind = states
+            blind, uneven = states, ess < self.threshold * count
 
     def run(self, model: DiffusionModel, data: Observations) -> Run:
         """Filter the data."""
