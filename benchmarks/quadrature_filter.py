@@ -1,9 +1,10 @@
 """The quadrature filter on the weekly yen returns, beside even grids in plain NumPy.
 
-All compute the log-likelihood and the filtered volatility. The rivals are handed the smallest
-grid that is accurate to 1e-6, found beforehand at no charge; ours pays for choosing its own nodes
-and for checking them. The target is a ratio of at least 4 to the plain grid. The batched grid
-computes the likelihoods of all the returns before its loop.
+All compute the log-likelihood and the filtered volatility. Ours pays for building the model, and
+for choosing and checking its own nodes. The rivals are handed, at no charge, the smallest grid
+that is accurate to 1e-6 in both results, and then the smallest for the log-likelihood alone. The
+target is a ratio of at least 4 to the first plain grid. The batched grid computes the likelihoods
+of all the returns before its loop.
 """
 
 import math
@@ -85,6 +86,8 @@ def main():
         in_loglik, in_volatility = errors(task())
         timing = f"{1e3 * time:7.2f}{time / seconds[0]:7.1f}"
         print(f"{name:26}{timing}{in_loglik:14.1e}{in_volatility:18.1e}")
+    short, long = (best_time(partial(quadrature, np.tile(y, copies))) for copies in (10, 100))
+    print(f"{100 * len(y):,} returns take {long / short:.1f} times as long as {10 * len(y):,}")
 
 
 if __name__ == "__main__":

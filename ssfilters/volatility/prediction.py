@@ -33,20 +33,17 @@ def check_risk(risk: float) -> None:
         )
 
 
-def _losses(run: Verified, mean: float, risk: float, shortfall: bool, first: int = 0) -> FloatArray:
-    def compute(chain: Chain) -> FloatArray:
-        tail = LowerTail(chain, risk)
-        return tail.means(first) if shortfall else tail.quantiles(first)
-
-    what = "the expected shortfall" if shortfall else "the value at risk"
-    return -(mean + run.confirm(what, compute, _RISK_TOL))
-
-
 def risk_figures(model: VolatilityFamily, y: Any, risk: float, *, shortfall: bool) -> Any:
     """The value at risk or the expected shortfall of each return, given the earlier ones."""
     returns, index = as_returns(y)
     check_risk(risk)
-    losses = _losses(_run(model, returns), model.mean, risk, shortfall)
+
+    def compute(chain: Chain) -> FloatArray:
+        tail = LowerTail(chain, risk)
+        return tail.means() if shortfall else tail.quantiles()
+
+    what = "the expected shortfall" if shortfall else "the value at risk"
+    losses = -(model.mean + _run(model, returns).confirm(what, compute, _RISK_TOL))
     return labelled(losses, index, "expected_shortfall" if shortfall else "value_at_risk")
 
 
@@ -93,19 +90,22 @@ def forecast(model: VolatilityFamily, y: Any, horizon: int, level: float, risk: 
     check_risk(risk)
     first, run = len(returns), _run(model, np.append(returns, np.full(horizon, np.nan)))
 
-    def band(chain: Chain) -> FloatArray:
+    def compute(chain: Chain) -> FloatArray:
         quantiles = VolatilityQuantiles(chain.grid, model.spec.volatility)
-        return np.hstack([quantiles.band(chain.predicted(t), level) for t in chain.blocks(first)])
+        band = np.hstack([quantiles.band(chain.predicted(t), level) for t in chain.blocks(first)])
+        tail = LowerTail(chain, risk)
+        return np.vstack([band, tail.quantiles(first), tail.means(first)])
 
-    lower, upper = run.confirm("the band", band, BAND_TOL)
+    tols = np.array([[BAND_TOL], [BAND_TOL], [_RISK_TOL], [_RISK_TOL]])
+    lower, upper, quantile, tail_mean = run.confirm("the forecast", compute, tols)
     volatility = run.fine.expected_volatility[first:]
     columns = {
         "volatility": volatility,
         "lower": lower,
         "upper": upper,
         "abs_return": volatility * model.spec.mean_abs_noise,
-        "value_at_risk": _losses(run, model.mean, risk, False, first),
-        "expected_shortfall": _losses(run, model.mean, risk, True, first),
+        "value_at_risk": -(model.mean + quantile),
+        "expected_shortfall": -(model.mean + tail_mean),
     }
     steps = None
     if index is not None:

@@ -41,7 +41,8 @@ def solve(polynomial: Polynomial, value: float) -> ComplexArray:
 
 def turning_points(polynomial: Polynomial) -> FloatArray:
     """Sorted points between which the polynomial is monotone; a few may be superfluous."""
-    slopes = np.trim_zeros(polynomial.coef * np.arange(len(polynomial.coef)), "b")[1:]
+    coefficients = np.asarray(polynomial.coef, dtype=float)
+    slopes = np.trim_zeros(coefficients * np.arange(len(coefficients)), "b")[1:]
     return np.unique(_roots(slopes, polynomial).real)
 
 

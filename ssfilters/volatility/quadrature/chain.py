@@ -169,7 +169,11 @@ class Verified:
     accuracy: float
 
     def confirm(
-        self, what: str, compute: Callable[[Chain], FloatArray], tol: float, floor: float = 0.0
+        self,
+        what: str,
+        compute: Callable[[Chain], FloatArray],
+        tol: float | FloatArray,
+        floor: float = 0.0,
     ) -> FloatArray:
         """Compute something more from the run, refining until two grids agree on that too.
 
@@ -178,9 +182,9 @@ class Verified:
         spec, y, grid = self.fine.spec, self.fine.y, self.fine.grid
         # Copies, so that the masses which they fill in are freed on return.
         previous, latest = compute(copy(self.coarse)), compute(copy(self.fine))
-        while relative_gaps(previous, latest, floor).max() > tol:
+        while (relative_gaps(previous, latest, floor) > tol).any():
             grid = grid.finer(1.4)
-            _too_large(grid, what, tol, None)
+            _too_large(grid, what, float(np.min(tol)), None)
             previous, latest = latest, compute(Chain(spec, y, grid, keep=True))
         return latest
 

@@ -33,7 +33,10 @@ class LowerTail:
 
     def __init__(self, chain: Chain, risk: float) -> None:
         noise, logs = chain.spec.noise, np.log(chain.scales)
-        self._chain, self._risk, self._step = chain, risk, chain.grid.step / 2
+        self._chain, self._risk = chain, risk
+        # The ladder refines with the grid, so that it is checked too; but a wide grid has far
+        # closer nodes than the ladder needs.
+        self._step = max(chain.grid.step / 2, 0.4 / math.sqrt(chain.grid.size))
         count = math.ceil(np.ptp(logs) / self._step) + 2 * _MARGIN
         self._quantile, self._foot = float(noise.ppf(risk)), logs.min() - _MARGIN * self._step
         # A rung over a node's volatility is a value of U, and these lie on a ladder of their own.
