@@ -75,12 +75,15 @@ def stream(seed: int, *key: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
-def warn_of_collapse(ess: FloatArray, particles: int, remedy: str) -> None:
+def warn_of_collapse(
+    ess: FloatArray, particles: int, remedy: str, times: FloatArray | None = None
+) -> None:
     """Warn if the effective sample size was ever too small to trust."""
     if (low := np.count_nonzero(ess < min(COLLAPSE, 1 + particles / 25))) > 0:
+        where = f"position {ess.argmin()}" if times is None else f"t = {times[ess.argmin()]:g}"
         warnings.warn(
-            f"the particles collapsed at {low} of {len(ess)} observations: at position "
-            f"{np.argmin(ess)} only {ess.min():.1f} of {particles} were effective, so the "
+            f"the particles collapsed at {low} of {len(ess)} observations: at {where} "
+            f"only {ess.min():.1f} of {particles} were effective, so the "
             f"likelihood and the moments are unreliable. {remedy}",
             ConvergenceWarning,
             stacklevel=3,

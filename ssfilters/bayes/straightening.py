@@ -12,7 +12,6 @@ import numpy as np
 
 from ratdens._types import FloatArray
 
-
 # A fitted curve is extrapolated into the tails, where a chance one traps a chain. So a curve must
 # remove this share of the remaining variance, and a log spread must vary by this much.
 _LEAST_GAIN = 0.15

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ssfilters.cli.options import (
     PROBABILITY,
     Command,
     FiniteRange,
+    Function,
     option,
     output_options,
     reading_options,
@@ -45,7 +47,9 @@ def _parse_priors(
     return bounds
 
 
-def _count(heading: str, flag: str, least: int, text: str, **settings: Any) -> Any:
+def _count(
+    heading: str, flag: str, least: int, text: str, **settings: Any
+) -> Callable[[Function], Function]:
     return option(heading, flag, type=click.IntRange(least), metavar="N", help=text, **settings)
 
 

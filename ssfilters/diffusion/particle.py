@@ -204,9 +204,9 @@ class ParticleFilter(Method):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        observed = np.where(np.isnan(data.values).all(axis=1), self.particles, ess)
+        seen = ~np.isnan(data.values).all(axis=1)
         remedy = "Use more particles, or check the initial state and the measurement noise."
-        warn_of_collapse(observed, self.particles, remedy)
+        warn_of_collapse(ess[seen], self.particles, remedy, data.times[seen])
         return Run(out, {"ess": ess})
 
     def density(self, result: Any, x: FloatArray, row: int, state: int, predicted: bool) -> Any:
