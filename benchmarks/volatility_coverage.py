@@ -13,12 +13,14 @@ import numpy as np
 from ssfilters.errors import ConvergenceWarning
 from ssfilters.parallel import Failure, parallel_map
 from ssfilters.volatility import RationalSV
+from ssfilters.volatility.fitting.profile import Profile
 
 AHEAD = 1000
+NAMES = ("a", "sigma", "psi")
 # Like the weekly yen, and like a daily stock index.
 CASES = [(RationalSV(0.978, 0.247, 1.259), 1100), (RationalSV(0.98, 0.2, 1.0, noise_df=15), 2000)]
 CLAIMS = [
-    *(f"95% interval of {name}" for name in ("a", "sigma", "psi")),
+    *(f"95% {kind} of {name}" for kind in ("conf_int", "profile interval") for name in NAMES),
     "90% band of the volatility",
     "loss beyond 1% value at risk",
 ]
@@ -29,6 +31,11 @@ def one_run(truth, length, seed):
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         fit = RationalSV.fit(y[:length], noise_df=truth.noise_df)
     covered = [low < getattr(truth, name) < high for name, (low, high) in fit.conf_int().items()]
+    # A profile interval holds the values of a low score, so its ends need not be found.
+    covered += [
+        not fit.at_boundary and Profile(fit).score(name, getattr(truth, name)) < 1.96
+        for name in NAMES
+    ]
     result = fit.model.filter(y, "quadrature")
     inside = (result.lower < volatility) & (volatility < result.upper)
     exceeded = y < -fit.model.value_at_risk(y, 0.01)

@@ -38,7 +38,8 @@ def draw_volatility(axes: Axes, times: Any, estimate: Any, label: str) -> None:
     """Draw the `volatility` of `estimate` between its `lower` and `upper`."""
     lines = estimate.volatility, estimate.lower, estimate.upper
     draw_band(axes, times, *lines, level=estimate.level, label=label)
-    axes.set_ylim(bottom=0)
+    drawn = np.concatenate([np.asarray(line) for line in lines])
+    axes.set_ylim(0, max(axes.get_ylim()[1], 1.1 * drawn[np.isfinite(drawn)].max()))
     axes.set_ylabel("volatility")
 
 

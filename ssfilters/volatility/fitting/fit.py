@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ssfilters.estimation.fit import Fit
+from ssfilters.volatility.fitting.profile import Profile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,8 +22,9 @@ if TYPE_CHECKING:
 class VolatilityFit(Fit["RationalSV"]):
     """What `RationalSV.fit` returns.
 
-    Each method is the fitted model's method of the same name, applied to the fitted returns. For
-    other returns, call it on `model`. None allows for the uncertainty of the parameters.
+    Each method but `profile_intervals` is the fitted model's method of the same name, applied
+    to the fitted returns. For other returns, call it on `model`. Those methods take the parameters
+    as known.
 
     Attributes:
         y: The returns, as a pandas Series if they were given as one.
@@ -44,6 +46,17 @@ class VolatilityFit(Fit["RationalSV"]):
             return title
         gaps = (f"{df}: {value - self.loglik:.1f}" for df, value in self.loglik_by_df.items())
         return f"{title}\nLog-likelihood by noise_df, less the best: {', '.join(gaps)}"
+
+    def profile_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Confidence intervals from the profile likelihood, at the cost of several more fits.
+
+        They cover more truly than those of `conf_int`. An end that the data leave open is the
+        bound of the parameter's range, and one that cannot be computed is NaN.
+
+        Raises:
+            ValueError: The fit is not a clear maximum of the likelihood.
+        """
+        return Profile(self).intervals(level)
 
     def filter(self, method: str = "rational", **options: Any) -> VolatilityResult:
         """The volatility at each time, given the returns so far."""

@@ -74,6 +74,23 @@ def test_errors_are_the_curvature_at_a_maximum(fit):
     assert fit.bic == pytest.approx(3 * np.log(600) - 2 * fit.loglik)
 
 
+def test_profile_intervals_end_where_the_likelihood_ratio_says():
+    y = RETURNS / 100
+    fit = RationalSV.fit(y)
+    intervals = fit.profile_intervals(0.9)
+    assert all(low < fit.params[name] < high for name, (low, high) in intervals.items())
+    for a in intervals["a"]:
+
+        def cost(logs, a=a):
+            return -RationalSV(a, *np.exp(logs)).filter(y, "quadrature", tol=1e-4).loglik
+
+        start = np.log([fit.params["sigma"], fit.params["psi"]])
+        best = optimize.minimize(cost, start, method="Nelder-Mead", tol=5e-3)
+        assert 2 * (fit.loglik + best.fun) == pytest.approx(stats.chi2(1).ppf(0.9), abs=0.05)
+    with pytest.raises(ValueError, match="by maximum likelihood"):
+        RationalSV.fit(RETURNS, "moments").profile_intervals()
+
+
 @pytest.mark.parametrize("unit", [1e-30, 0.01, -1e6])
 def test_units_do_not_matter(unit):
     usual, scaled = (RationalSV.fit((RETURNS + 0.4) * u, mean=True) for u in (1, unit))
@@ -161,6 +178,7 @@ def test_a_zigzag_counts_only_if_it_is_clear():
 def test_weak_evidence_is_noted():
     fit = RationalSV.fit(np.random.default_rng(4).standard_t(3, 200))
     assert "little evidence" in fit.summary()
+    assert fit.profile_intervals()["sigma"][0] == 0
 
 
 def test_a_run_of_zeros_ends_on_a_stated_floor():

@@ -1,0 +1,85 @@
+"""Intervals from the profile likelihood: the values that a likelihood-ratio test accepts.
+
+Where the state is persistent, the likelihood is lopsided, and the errors of sigma and psi depend
+on an `a` that is itself uncertain. Intervals from the curvature miss both, and are too short.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ratdens._types import FloatArray
+from ssfilters.estimation.domains import Domain
+from ssfilters.estimation.fit import check_probability
+from ssfilters.estimation.search import Surface, climb
+from ssfilters.volatility.fitting.likelihood import GridLikelihood
+
+if TYPE_CHECKING:
+    from ssfilters.volatility.fitting.fit import VolatilityFit
+
+# In free values: a parameter that can move this far at little cost is open to its bound.
+_REACH = 5.0
+
+
+class Profile:
+    """The likelihood of a fit with one parameter held, and the others at their best."""
+
+    def __init__(self, fit: VolatilityFit) -> None:
+        if fit.method != "maximum likelihood":
+            raise ValueError(f"a profile needs a fit by maximum likelihood, not by {fit.method}")
+        if not (fit.converged and np.isfinite(fit.covariance).all()):
+            raise ValueError("a profile needs a fit that ended at a clear peak; see its notes")
+        self._domains = {
+            name: Domain(scale=fit.params["psi"]) if name == "mean" else fit.domains[name]
+            for name in fit.params
+        }
+        likelihood = GridLikelihood(fit.model, np.asarray(fit.y))
+        self._surface = Surface(likelihood, self._domains, with_gradient=True)
+        self._peak, self._height = self._surface.to_free(fit.params), fit.loglik
+        slopes = self._surface.slopes(self._peak)
+        self._covariance: FloatArray = fit.covariance / np.outer(slopes, slopes)
+
+    def score(self, name: str, value: float) -> float:
+        """The root of the likelihood-ratio statistic for this value: a normal score, unsigned."""
+        k = list(self._domains).index(name)
+        return self._score(k, self._domains[name].to_free(value) - self._peak[k])
+
+    def _score(self, k: int, move: float) -> float:
+        limits = [(x - _REACH, x + _REACH) for x in self._peak]
+        limits[k] = (self._peak[k] + move, self._peak[k] + move)
+        ridge = self._covariance[k] / self._covariance[k, k]
+        start = np.clip(self._peak + move * ridge, *np.transpose(limits))
+        height = climb(self._surface, start, max_iterations=30, flatness=0.05, limits=limits)[1]
+        return math.sqrt(2 * max(self._height - height, 0.0))
+
+    def _end(self, k: int, side: int, target: float) -> float:
+        from scipy.optimize import brentq
+
+        @cache
+        def excess(distance: float) -> float:
+            return (self._score(k, side * distance) if distance else 0.0) - target
+
+        domain, error = list(self._domains.values())[k], math.sqrt(self._covariance[k, k])
+        inside, outside = 0.0, min(target * error, _REACH)
+        while excess(outside) < 0:
+            if outside == _REACH:
+                return domain.lower if side < 0 else domain.upper
+            inside, outside = outside, min(1.5 * outside, _REACH)
+        if math.isinf(excess(outside)):  # no grid can compute the likelihood there
+            return math.nan
+        distance = brentq(excess, inside, outside, xtol=0.01 * error)
+        return domain.from_free(float(self._peak[k] + side * distance))
+
+    def intervals(self, level: float) -> dict[str, tuple[float, float]]:
+        """The lower and upper end for each parameter."""
+        check_probability("level", level)
+        target = NormalDist().inv_cdf((1 + level) / 2)
+        return {
+            name: (self._end(k, -1, target), self._end(k, 1, target))
+            for k, name in enumerate(self._domains)
+        }
