@@ -66,7 +66,7 @@ def run(file: Path, options: ReadOptions, flags: dict[str, Any]) -> None:
 
     summary = posterior.summary(flags["level"])
     stem = safe_name(file.stem) + (f"_{safe_name(reading.column)}" if "column" in options else "")
-    files = _files(posterior, summary, clock, reading.column, flags["level"])
+    files = _files(posterior, summary, clock, f"{reading.source}: {reading.column}", flags["level"])
     paths = write_files(flags["out"], {f"{stem}_{end}": one for end, one in files.items()})
     chains, draws = posterior.draws["theta1"].shape
     record = {
@@ -142,13 +142,13 @@ def _doubts(
 
 
 def _files(
-    posterior: Posterior, summary: pd.DataFrame, clock: Clock, column: str, level: float
+    posterior: Posterior, summary: pd.DataFrame, clock: Clock, title: str, level: float
 ) -> dict[str, bytes]:
     from ssfilters.bayes._plots import plot_level_and_volatility
 
     states = posterior.state_summary(level).loc[lambda table: table.index.isin(clock.labels.index)]
     states.index = pd.Index(clock.labels[states.index])
-    picture = plot_level_and_volatility(states, column, clock.unit, posterior._given, level)
+    picture = plot_level_and_volatility(states, title, clock.unit, posterior._given, level)
     return {
         "posterior.csv": csv_bytes(summary),
         "draws.csv": csv_bytes(posterior.to_frame()),
