@@ -43,8 +43,8 @@ class Chain(ABC):
         """Update everything once."""
 
     @abstractmethod
-    def retune(self, recent: list[FloatArray]) -> None:
-        """Reshape the proposals, given where all the chains have lately been."""
+    def retune(self, recent: FloatArray | None) -> None:
+        """Reshape the proposals, given all the chains' latest positions, if there are any."""
 
     def step(self) -> None:
         """One iteration."""

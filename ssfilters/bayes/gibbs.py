@@ -77,7 +77,7 @@ class GibbsChain(Chain):
         rates = target.model.evaluate("diffusion_cov", self.path[0], time=times[0], inputs=held)
         self._first_widths = target.free[0] * np.sqrt(np.diag(rates) * (times[half] - times[0]))
         self._first_dial, self._walk = Dial(1.0, 0.4), RandomWalk(target.prior.spread)
-        self.retune([])
+        self.retune(None)
 
     def _redraw(
         self, params: FloatArray, stretches: _Stretches, proposal: FloatArray, dial: Dial | None
@@ -120,5 +120,5 @@ class GibbsChain(Chain):
                 self.position, current = position, new
         self.path = self.target.anchored(space.params(self.position), self.path)
 
-    def retune(self, recent: list[FloatArray]) -> None:
+    def retune(self, recent: FloatArray | None) -> None:
         self._walk.reshape(self._log_density, self.position)

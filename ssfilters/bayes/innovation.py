@@ -19,11 +19,12 @@ import numpy as np
 from ratdens._types import FloatArray
 from ssfilters.bayes.chain import Chain
 from ssfilters.bayes.guide import Guide
-from ssfilters.bayes.proposals import Dial, FittedJump, RandomWalk
+from ssfilters.bayes.proposals import Dial, FittedJump, Proposal, RandomWalk
 from ssfilters.bayes.target import Target
 
-# The fitted jumps do most of the work. The random walk gets a chain out of where they fit badly.
-_WALK_EVERY = 3
+# The fitted jumps do most of the work. Once in so many sweeps a short step and the random walk each
+# get a turn, to take a chain into and out of the places where the fit is bad.
+_CYCLE = 4
 
 
 class _State(NamedTuple):
@@ -53,7 +54,7 @@ def _first_guess(target: Target) -> FloatArray:
 
 
 class InnovationChain(Chain):
-    """Each sweep moves the innovations, then blocks of the skeleton, then the parameters."""
+    """Each sweep moves the innovations and blocks of the skeleton, and then the parameters."""
 
     def __init__(self, target: Target, burn: int, generator: np.random.Generator) -> None:
         super().__init__(target, burn, generator)
@@ -63,6 +64,7 @@ class InnovationChain(Chain):
         self._reach = Dial(16.0, 0.6, largest=64.0 * intervals)
         self._walk = RandomWalk(target.prior.spread)
         self._jump: FittedJump | None = None
+        self._anchors: list[_State | None] = []
         self._reference = _first_guess(target)
         self._skeleton_sum, self._summed = np.zeros_like(self._reference), 0
         self._start()
@@ -84,7 +86,7 @@ class InnovationChain(Chain):
                 break
         for _ in range(15):
             self._move_path()
-        self.retune([])
+        self.retune(None)
         white = self._state.guide.whiten(self._skeleton)
         scattered = self._transported(self._walk.propose(start, self.generator)[0], white)
         if scattered is not None and math.isfinite(scattered.log_density()):
@@ -149,7 +151,7 @@ class InnovationChain(Chain):
 
     def _caution(self, size: int) -> FloatArray:
         """Factors that now and then shorten a step. Fresh draws alone can stick in a tail."""
-        return np.minimum(0.1 * 300 ** self.generator.random(size), 1.0)
+        return np.minimum(0.1 * 1e4 ** self.generator.random(size), 1.0)
 
     def _move_innovations(self) -> None:
         noise = np.zeros(self._noise.shape)
@@ -183,34 +185,41 @@ class InnovationChain(Chain):
             self._move_innovations()
         if self.target.free.any():
             self._move_skeleton()
+            if self.target.substeps > 1:  # of all the moves this gains most for its cost
+                self._move_innovations()
         if self.iteration < self.burn:
             self._skeleton_sum += self._skeleton
             self._summed += 1
 
     def _move_parameters(
-        self, move: str, proposal: tuple[FloatArray, float], white: FloatArray, dial: Dial | None
+        self, move: str, proposal: Proposal, white: FloatArray, dial: Dial | None
     ) -> None:
         new, ratio = self._transported(proposal[0], white), proposal[1]
         ratio += new.log_density() - self._state.log_density() if new else -math.inf
         if self._decide(move, ratio, dial) and new:
             self._adopt(new)
 
+    def _at_anchor(self, which: int, white: FloatArray) -> float:
+        """The log density at one of the jump's anchors, whose guides are kept."""
+        state = self._anchors[which]
+        if state is None:
+            return -math.inf
+        terms = self._terms(state.params, state.guide.colour(white))
+        return _State(*state[:4], *terms).log_density()
+
     def _sweep(self) -> None:
         self._move_path()
         white, generator = self._state.guide.whiten(self._skeleton), self.generator
-        walk, jump = self._walk, self._jump
-        for turn in range(3):
-            if jump is None or (turn == 0 and self.iteration % _WALK_EVERY == 0):
-                proposal = walk.propose(self.position, generator)
-                self._move_parameters("walk", proposal, white, walk.dial)
-            elif turn == 1:
-                proposal = jump.propose(self.position, 1.0, generator)
-                self._move_parameters("jumps", proposal, white, jump.dial)
-            else:  # only these get far into a tail that the fit did not see
-                proposal = jump.propose(self.position, generator.uniform(0.4, 0.95), generator)
-                self._move_parameters("short jumps", proposal, white, None)
+        walk, jump, turn = self._walk, self._jump, self.iteration % _CYCLE
+        for _ in range(turn == 0 if jump else 3):
+            self._move_parameters("walk", walk.propose(self.position, generator), white, walk.dial)
+        if jump:
+            jump.aim(self._at_anchor(0, white), self._at_anchor(2, white))
+            if turn == _CYCLE // 2:
+                self._move_parameters("steps", jump.step(self.position, generator), white, None)
+            self._move_parameters("jumps", jump.leap(self.position, generator), white, jump.dial)
 
-    def retune(self, recent: list[FloatArray]) -> None:
+    def retune(self, recent: FloatArray | None) -> None:
         if self._summed:
             mean = self._skeleton_sum / self._summed
             self._reference = np.where(self.target.free, mean, self._reference)
@@ -224,6 +233,9 @@ class InnovationChain(Chain):
             return state.log_density() if state else -math.inf
 
         self._walk.reshape(log_density, self.position)
-        if len(np.unique(recent, axis=0)) >= 10 * len(self.position):
+        if recent is not None and FittedJump.can_fit(recent):
             with contextlib.suppress(np.linalg.LinAlgError):  # then the last fit stays
-                self._jump = FittedJump(np.array(recent), self.target.prior.space.logged)
+                self._jump = FittedJump(recent, self.target.prior.space.logged)
+        if self._jump:
+            self._anchors = [self._transported(anchor, white) for anchor in self._jump.anchors]
+            self._jump.calibrate([self._at_anchor(which, white) for which in range(3)])

@@ -13,6 +13,10 @@ from ratdens._types import FloatArray
 from ssfilters.bayes.straightening import Straightening
 
 _TAIL = 6  # degrees of freedom of the fitted proposal
+_LAG = 2  # the slowest direction is the one in which this many sweeps get least far
+
+# A position, and the log of the ratio of the proposal's densities, back over forth.
+Proposal = tuple[FloatArray, float]
 
 
 class Dial:
@@ -67,10 +71,8 @@ class RandomWalk:
         self._shape = steps @ np.linalg.inv(np.linalg.cholesky(precision + 1e-9 * np.eye(size))).T
         self._widths, self.dial = widths, self._new_dial()
 
-    def propose(
-        self, position: FloatArray, generator: np.random.Generator
-    ) -> tuple[FloatArray, float]:
-        """A proposal, and the log of the proposal densities' ratio."""
+    def propose(self, position: FloatArray, generator: np.random.Generator) -> Proposal:
+        """A step from the position."""
         step = self._shape @ generator.standard_normal(len(position))
         return position + self.dial.size * step, 0.0
 
@@ -78,28 +80,73 @@ class RandomWalk:
 class FittedJump:
     """Steps that leave invariant a Student t, fitted to earlier draws in straightened coordinates.
 
-    At its longest step this is an independence sampler, and at a short one a random walk.
+    The draws are from the marginal posterior, but a step is taken given the latent variables. These
+    narrow and shift the posterior mostly along one direction, that in which the chains move most
+    slowly. So `aim` fits a parabola along it, to the log density at three fixed points.
+
+    Args:
+        draws: Each chain's positions, as (chain, iteration, parameter).
+        logged: Which parameters are logarithms.
+
+    Attributes:
+        anchors: The three points, one deviation apart.
     """
 
     def __init__(self, draws: FloatArray, logged: np.ndarray) -> None:
-        self._map = Straightening(draws.T, logged)
-        straight = self._map.straighten(draws.T)
-        self._centre = straight.mean(axis=1, keepdims=True)
-        self._root = np.linalg.cholesky(np.atleast_2d(np.cov(straight)))
+        points = draws.reshape(-1, draws.shape[2]).T
+        self._map = Straightening(points, logged)
+        straight = self._map.straighten(points)
+        self._mean = straight.mean(axis=1, keepdims=True)
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(straight)))
+        white = np.linalg.solve(root, straight - self._mean).T.reshape(draws.shape)
+        moves = (white[:, _LAG:] - white[:, :-_LAG]).reshape(-1, len(root))
+        self._root = root @ np.linalg.eigh(moves.T @ moves)[1]  # the slowest direction is first
         self._inverse = np.linalg.inv(self._root)
-        self.dial = Dial(1.0, 0.25, largest=2.0)
+        anchors = self._map.bend(self._mean + self._root[:, :1] * [-1.0, 0.0, 1.0])
+        self.anchors, self._volumes = anchors.T.copy(), self._map.log_volume(anchors)
+        self._shift, self._width = np.zeros((len(root), 1)), np.ones((len(root), 1))
+        self._precision, self.dial = 1.0, Dial(1.0, 0.25, largest=2.0)
 
-    def propose(
-        self, position: FloatArray, share: float, generator: np.random.Generator
-    ) -> tuple[FloatArray, float]:
-        """A proposal at a share of the tuned step, and the log of the proposal densities' ratio."""
-        point, step = position[:, None], share * min(self.dial.size, 1.0)
-        power = (_TAIL + len(position)) / 2
-        old = self._inverse @ (self._map.straighten(point) - self._centre)
-        distance = _TAIL + np.sum(old**2)
-        spread = np.sqrt(distance / (2 * generator.gamma(power)))
-        new = math.sqrt(1 - step**2) * old + step * spread * generator.standard_normal(old.shape)
-        proposal = self._map.bend(self._centre + self._root @ new)
+    @staticmethod
+    def can_fit(draws: FloatArray) -> bool:
+        """Whether the chains have moved often enough."""
+        moves = np.count_nonzero(np.diff(draws[..., 0]))
+        return bool(draws.shape[1] > 2 * _LAG and moves >= 10 * draws.shape[2])
+
+    def calibrate(self, log_densities: list[float]) -> None:
+        """Take the parabola's curvature, which varies little, from the values at all `anchors`."""
+        precision = (log_densities + self._volumes) @ [-1, 2, -1]
+        self._precision = max(precision, 1.0) if math.isfinite(precision) else 1.0
+        self._width[0] = self._precision**-0.5
+
+    def aim(self, first: float, last: float) -> None:
+        """Centre the steps on the parabola's top, given the log density at the outer `anchors`."""
+        slope = (last + self._volumes[2] - first - self._volumes[0]) / 2
+        self._shift[0] = slope / self._precision if math.isfinite(slope) else 0.0
+
+    def leap(self, position: FloatArray, generator: np.random.Generator) -> Proposal:
+        """Overshoot the centre, most in the slow direction: the latent variables trail behind."""
+        memory = np.full((len(position), 1), -0.3)
+        memory[0] = -0.85
+        return self._propose(position, memory, generator)
+
+    def step(self, position: FloatArray, generator: np.random.Generator) -> Proposal:
+        """Stay near the position."""
+        return self._propose(position, generator.uniform(0.5, 0.95), generator)
+
+    def _propose(
+        self, position: FloatArray, memory: Any, generator: np.random.Generator
+    ) -> Proposal:
+        """`memory` is the correlation with the position. A poor fit's dial takes it towards 1."""
+        point, power = position[:, None], (_TAIL + len(position)) / 2
+        memory = 1 - (1 - memory) * min(self.dial.size, 1.0) ** 2
+        old = (
+            self._inverse @ (self._map.straighten(point) - self._mean) - self._shift
+        ) / self._width
+        distance = _TAIL + np.vdot(old, old)
+        spread = np.sqrt((1 - memory**2) * distance / (2 * generator.gamma(power)))
+        new = memory * old + spread * generator.standard_normal(old.shape)
+        proposal = self._map.bend(self._mean + self._root @ (self._shift + self._width * new))
         before, after = self._map.log_volume(np.hstack([point, proposal]))
-        ratio = power * np.log((_TAIL + np.sum(new**2)) / distance) + after - before
+        ratio = power * np.log((_TAIL + np.vdot(new, new)) / distance) + after - before
         return proposal[:, 0], float(ratio)

@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     build: Callable[[Target, int, np.random.Generator], Chain]
     burn: int
     thin: int
-    draws: int = 1500
+    draws: int = 1000
     chains: int = 4
     states: int = KEPT_STATES
 
@@ -80,7 +80,7 @@ def run_chains(
     def advance(chain: int) -> None:
         recorders[chain].run_to(done)
 
-    def retune(recent: list[FloatArray], chain: int) -> None:
+    def retune(recent: FloatArray, chain: int) -> None:
         recorders[chain].chain.retune(recent)
 
     try:
@@ -94,7 +94,7 @@ def run_chains(
                 pace = (done - before) / (perf_counter() - clock + 1e-6)
                 stride = math.ceil(pace * _ROUND_SECONDS)
                 if done in windows:
-                    recent = [at for each in recorders for at in each.chain.visited[done // 3 :]]
+                    recent = np.array([each.chain.visited[done // 3 :] for each in recorders])
                     run(partial(retune, recent))
                 report(done, total)
     except KeyboardInterrupt:

@@ -137,7 +137,7 @@ def sample_posterior(
         sampler: `"innovation"`, whose mixing does not depend on `substeps`; the Gibbs samplers
             `"single-site"` and `"block"`; or `"simulation-filter"`.
         substeps: The number m of Euler steps between two times, which adds m - 1 latent points.
-        draws: How many to keep from each chain: 1,500, or 10,000 for the simulation filter.
+        draws: How many to keep from each chain: 1,000, or 10,000 for the simulation filter.
         burn: The iterations that tune each chain and are discarded: 300, or 2,000 for Gibbs.
         thin: The iterations for each draw: 1, or 5 for Gibbs.
         chains: The number of independent chains.
