@@ -18,7 +18,7 @@ endef
 , := ,
 
 demo: .venv-demo/ready
-	.venv-demo/bin/ssfilters volatility --out out
+	.venv-demo/bin/ssfilters volatility --noise-df auto --out out
 
 test: .venv/ready
 	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope
