@@ -15,8 +15,8 @@ nav:
       - exact-filter.md
       - volatility.md
       - estimation.md
-      - "diffusion*.md"
-      - "particle*.md"
+      - diffusions.md
+      - bayesian.md
   - Notebooks:
       - "notebooks/*.md"
   - Evidence:
