@@ -86,8 +86,11 @@ def main():
         in_loglik, in_volatility = errors(task())
         timing = f"{1e3 * time:7.2f}{time / seconds[0]:7.1f}"
         print(f"{name:26}{timing}{in_loglik:14.1e}{in_volatility:18.1e}")
-    short, long = (best_time(partial(quadrature, np.tile(y, copies))) for copies in (10, 100))
-    print(f"{100 * len(y):,} returns take {long / short:.1f} times as long as {10 * len(y):,}")
+    # Copies repeat the same errors, so a fixed accuracy in their sum needs finer grids.
+    simulated = RationalSV(A, SIGMA, PSI).simulate(100 * len(y), rng=0).y
+    for name, series in {"simulated": simulated, "copied": np.tile(y, 100)}.items():
+        short, long = (best_time(partial(quadrature, series[: k * len(y)])) for k in (10, 100))
+        print(f"ten times as many {name} returns take {long / short:.1f} times as long")
 
 
 if __name__ == "__main__":

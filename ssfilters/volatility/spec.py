@@ -42,7 +42,7 @@ def solve(polynomial: Polynomial, value: float) -> ComplexArray:
 def turning_points(polynomial: Polynomial) -> FloatArray:
     """Sorted points between which the polynomial is monotone; a few may be superfluous."""
     coefficients = np.asarray(polynomial.coef, dtype=float)
-    slopes = np.trim_zeros(coefficients * np.arange(len(coefficients)), "b")[1:]
+    slopes = np.trim_zeros(coefficients * np.arange(len(coefficients)), "b")[1:].astype(float)
     return np.unique(_roots(slopes, polynomial).real)
 
 
