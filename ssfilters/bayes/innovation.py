@@ -22,8 +22,8 @@ from ssfilters.bayes.guide import Guide
 from ssfilters.bayes.proposals import Dial, FittedJump, Proposal, RandomWalk
 from ssfilters.bayes.target import Target
 
-# The fitted jumps do most of the work. Once in so many sweeps a short step and the random walk each
-# get a turn, to take a chain into and out of the places where the fit is bad.
+# The fitted jumps do most of the work. The random walk gets one turn in so many sweeps, and short
+# steps two, to take a chain into and out of the places where the fit is bad.
 _CYCLE = 4
 
 
@@ -214,8 +214,11 @@ class InnovationChain(Chain):
         for _ in range(turn == 0 if jump else 3):
             self._move_parameters("walk", walk.propose(self.position, generator), white, walk.dial)
         if jump:
-            jump.aim(self._at_anchor(0, white), self._at_anchor(2, white))
-            if turn == _CYCLE // 2:
+            first, last = self._at_anchor(0, white), self._at_anchor(2, white)
+            if self.iteration < self.burn:
+                jump.calibrate([first, self._at_anchor(1, white), last])
+            jump.aim(first, last)
+            if turn % 2:
                 self._move_parameters("steps", jump.step(self.position, generator), white, None)
             self._move_parameters("jumps", jump.leap(self.position, generator), white, jump.dial)
 
@@ -238,4 +241,3 @@ class InnovationChain(Chain):
                 self._jump = FittedJump(recent, self.target.prior.space.logged)
         if self._jump:
             self._anchors = [self._transported(anchor, white) for anchor in self._jump.anchors]
-            self._jump.calibrate([self._at_anchor(which, white) for which in range(3)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Callable
 from itertools import combinations
 from typing import Any
@@ -48,7 +49,13 @@ class RandomWalk:
         centre, size = log_density(position), len(position)
 
         def drop(step: FloatArray) -> float:
-            return 2 * centre - log_density(position + step) - log_density(position - step)
+            ahead, behind = log_density(position + step), log_density(position - step)
+            # Beside a bound the difference is one-sided, or the width would shrink to the gap.
+            if not math.isfinite(ahead):
+                return 2 * behind - centre - log_density(position - 2 * step)
+            if not math.isfinite(behind):
+                return 2 * ahead - centre - log_density(position + 2 * step)
+            return 2 * centre - ahead - behind
 
         widths, curvature = self._widths.copy(), np.eye(size)
         for i, axis in enumerate(np.eye(size)):
@@ -105,6 +112,7 @@ class FittedJump:
         anchors = self._map.bend(self._mean + self._root[:, :1] * [-1.0, 0.0, 1.0])
         self.anchors, self._volumes = anchors.T.copy(), self._map.log_volume(anchors)
         self._shift, self._width = np.zeros((len(root), 1)), np.ones((len(root), 1))
+        self._curvatures: list[float] = []
         self._precision, self.dial = 1.0, Dial(1.0, 0.25, largest=2.0)
 
     @staticmethod
@@ -114,25 +122,29 @@ class FittedJump:
         return bool(draws.shape[1] > 2 * _LAG and moves >= 10 * draws.shape[2])
 
     def calibrate(self, log_densities: list[float]) -> None:
-        """Take the parabola's curvature, which varies little, from the values at all `anchors`."""
-        precision = (log_densities + self._volumes) @ [-1, 2, -1]
-        self._precision = max(precision, 1.0) if math.isfinite(precision) else 1.0
+        """Learn the parabola's usual curvature, from the log density at all the `anchors`."""
+        curvature = (log_densities + self._volumes) @ [-1, 2, -1]
+        self._curvatures.append(max(curvature, 1.0) if math.isfinite(curvature) else 1.0)
+        self._precision = statistics.median(self._curvatures)
         self._width[0] = self._precision**-0.5
 
     def aim(self, first: float, last: float) -> None:
         """Centre the steps on the parabola's top, given the log density at the outer `anchors`."""
         slope = (last + self._volumes[2] - first - self._volumes[0]) / 2
-        self._shift[0] = slope / self._precision if math.isfinite(slope) else 0.0
+        self._shift[0] = min(max(slope / self._precision, -3), 3) if math.isfinite(slope) else 0.0
 
     def leap(self, position: FloatArray, generator: np.random.Generator) -> Proposal:
         """Overshoot the centre, most in the slow direction: the latent variables trail behind."""
         memory = np.full((len(position), 1), -0.3)
         memory[0] = -0.85
+        # Across a skewed posterior an overshoot may always fail, so some leaps are fresh draws,
+        # and all are if the latent variables do not narrow it.
+        memory *= min(self._precision - 1, 1.0) * (generator.random() < 0.85)
         return self._propose(position, memory, generator)
 
     def step(self, position: FloatArray, generator: np.random.Generator) -> Proposal:
-        """Stay near the position."""
-        return self._propose(position, generator.uniform(0.5, 0.95), generator)
+        """Stay near the position, on one of many scales."""
+        return self._propose(position, 1 - 0.5 * 30 ** -generator.random(), generator)
 
     def _propose(
         self, position: FloatArray, memory: Any, generator: np.random.Generator

@@ -23,10 +23,10 @@ def _regress(features: FloatArray, values: FloatArray) -> FloatArray:
     return np.linalg.solve(gram + 1e-9 * len(values) * np.eye(len(gram)), features @ values)
 
 
-def _fit_mean(features: FloatArray, values: FloatArray, linear: int) -> FloatArray:
-    """Least squares on the first `linear` features, and on those of the others that matter."""
+def _fit_mean(features: FloatArray, values: FloatArray) -> FloatArray:
+    """Least squares on the first feature, and on those of the others that matter."""
     rows = np.vstack([features, values])
-    gram, used, spare = rows @ rows.T, list(range(linear)), list(range(linear, len(features)))
+    gram, used, spare = rows @ rows.T, [0], list(range(1, len(features)))
     gram[:-1, :-1] += 1e-9 * gram[0, 0] * np.eye(len(features))
 
     def fit(chosen: list[int]) -> tuple[float, FloatArray]:
@@ -62,13 +62,15 @@ class Straightening:
         self._spreads = np.zeros((len(plain), len(linear)))
         for values, mean, spread in zip(plain, self._means, self._spreads, strict=True):
             origin = values.mean()
-            mean[:] = _fit_mean(features, values - origin, len(linear))
-            squares = (values - origin - mean @ features) ** 2
-            logs = np.log(squares + 0.01 * squares.mean() + 1e-300) / 2
-            slopes = _regress(linear, logs)[1:]
-            if np.std(slopes @ linear[1:]) > _LEAST_SPREAD:
+            mean[:], weights = _fit_mean(features, values - origin), 1.0
+            for _ in range(3):
+                squares = ((values - origin - mean @ features) * weights) ** 2
+                logs = np.log(squares + 0.01 * squares.mean() + 1e-300) / 2
+                slopes = spread[1:] + _regress(linear, logs)[1:]
+                if not np.std(slopes @ linear[1:]) > _LEAST_SPREAD:
+                    break
                 spread[1:], weights = slopes, np.exp(-slopes @ linear[1:])
-                mean[:] = _fit_mean(features * weights, (values - origin) * weights, len(linear))
+                mean[:] = _fit_mean(features * weights, (values - origin) * weights)
             mean[0] += origin
 
     def _features(self, points: FloatArray) -> FloatArray:

@@ -13,9 +13,9 @@ from ssfilters.diffusion import Diffusion
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains .*have not converged")
 
-GIBBS = {"chains": 1, "draws": 1500, "thin": 1, "burn": 200}
+GIBBS = {"chains": 1, "draws": 2000, "thin": 1, "burn": 200}
 RUNS = {
-    "innovation": {"chains": 1, "draws": 700, "burn": 200},
+    "innovation": {"chains": 2, "draws": 500, "burn": 150},
     "single-site": GIBBS,
     "block": GIBBS,
     "simulation-filter": {"chains": 8, "draws": 2000, "bandwidth": 0.05},
@@ -79,7 +79,7 @@ def test_proposals_outside_the_domain_are_rejected(sampler):
 
 def test_the_default_sampler_mixes_as_well_with_many_latent_points(linear):
     def squared_move(sampler, substeps):
-        options = {"chains": 1, "draws": 200, "burn": 100, "thin": 1}
+        options = {"chains": 1, "draws": 300, "burn": 150, "thin": 1}
         draws = linear.sample(sampler=sampler, substeps=substeps, **options).draws["s"]
         return np.mean(np.diff(draws) ** 2)
 
