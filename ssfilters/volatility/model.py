@@ -153,8 +153,8 @@ class RationalSV(VolatilityFamily):
             noise_df: As in the constructor; or several, of which the one of highest likelihood is
                 kept. `"auto"` tries 3, 5, 7, 9, 15 and 31.
             lags: The number of autocovariances that the method of moments matches.
-            weighting: Its weights: `"identity"`, as in the paper, or `"efficient"`. With the
-                first, unlike every other estimator here, the units of the returns matter.
+            weighting: Its weights: `"identity"`, as in the paper, or `"efficient"`. The first
+                applies in the power of ten that brings the mean absolute return nearest to 1.
             polynomial: As in the constructor.
             state_noise: As in the constructor.
             noise: As in the constructor.

@@ -83,8 +83,10 @@ def match_moments(template: VolatilityFamily, y: FloatArray, lags: int, efficien
                 "the sample moments are too nearly dependent to weight: use fewer lags"
             )
         root_weight = (vectors / np.sqrt(values)).T
-    else:  # equal weights in the units of the returns, in which the mean has one power less
-        root_weight = np.diag(np.append(np.clip(1 / unit, 1e-6, 1e6), np.ones(lags + 1)))
+    else:
+        # Equal weights mean something only in given units, since the mean has one power less. In
+        # the nearest power of ten, fractions and basis points get the estimates of percentages.
+        root_weight = np.diag(np.append(10.0 ** round(math.log10(unit)) / unit, np.ones(lags + 1)))
     end = matching.solve(root_weight)
     estimates = matching.evaluate(end.x)[0] * [1, 1, unit]
 

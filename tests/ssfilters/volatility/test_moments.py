@@ -118,13 +118,14 @@ def test_standard_errors_match_the_scatter_of_estimates(weighting):
     assert ((size > 0.49) & (size < 1.57)).all(), size
 
 
-def test_efficient_moments_do_not_depend_on_units():
+@pytest.mark.parametrize(
+    ("weighting", "unit"), [("efficient", 3e-4), ("identity", 1e-2), ("identity", 1e9)]
+)
+def test_moment_estimates_do_not_depend_on_units(weighting, unit):
     y = RationalSV(0.9, 0.6, 1.0).simulate(2000, rng=3).y
-    usual, small = (
-        RationalSV.fit(y * unit, "moments", weighting="efficient") for unit in (1, 1e-4)
-    )
-    scaled = usual.to_frame().mul([1, 1, 1e-4], axis=0)
-    np.testing.assert_allclose(small.to_frame(), scaled, rtol=1e-4)
+    usual, other = (RationalSV.fit(y * by, "moments", weighting=weighting) for by in (1, unit))
+    scaled = usual.to_frame().mul([1, 1, unit], axis=0)
+    np.testing.assert_allclose(other.to_frame(), scaled, rtol=1e-4)
 
 
 def test_moments_report_a_boundary():
