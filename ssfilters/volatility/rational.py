@@ -23,18 +23,12 @@ def _band(spec: VolatilitySpec, densities: Sequence[RationalDensity], level: flo
     ends = np.full((2, len(densities)), scale.coef[0])
     if scale.degree():
         offset, slope = map(float, scale.mapparms())
+        terms: FloatArray = np.asarray(scale.coef, dtype=float)
         turns = np.sort(offset + slope * turning_points(scale))
         for t, density in enumerate(densities):
             factor, panels = density._factor, density._factor.panels()
             guess = scale(factor.centre + panels.nodes[panels.shares.argmax()])
-            rest = (
-                guess,
-                scale.coef,
-                turns,
-                offset + slope * factor.centre,
-                1 / slope,
-                panels.table(),
-            )
+            rest = guess, terms, turns, offset + slope * factor.centre, 1 / slope, panels.table()
             ends[:, t] = [polynomial_quantile((1 + side * level) / 2, *rest) for side in (-1, 1)]
     return ends[0], ends[1]
 
