@@ -134,7 +134,7 @@ class Posterior:
         """Each state's mean and equal-tailed band, indexed by time."""
         import pandas as pd
 
-        columns = {}
+        columns: dict[str, FloatArray] = {}
         for name, draws in zip(self.state_names, np.moveaxis(self.states, -1, 0), strict=True):
             lower, upper = np.quantile(draws, tails(level), axis=(0, 1))
             mean = draws[0, 0] + (draws - draws[0, 0]).mean(axis=(0, 1))  # exact for a known state

@@ -123,7 +123,7 @@ class FittedJump:
 
     def calibrate(self, log_densities: list[float]) -> None:
         """Learn the parabola's usual curvature, from the log density at all the `anchors`."""
-        curvature = (log_densities + self._volumes) @ [-1, 2, -1]
+        curvature = float((log_densities + self._volumes) @ [-1, 2, -1])
         self._curvatures.append(max(curvature, 1.0) if math.isfinite(curvature) else 1.0)
         self._precision = statistics.median(self._curvatures)
         self._width[0] = self._precision**-0.5

@@ -20,7 +20,8 @@ _LEAST_SPREAD = 0.2
 
 def _regress(features: FloatArray, values: FloatArray) -> FloatArray:
     gram = features @ features.T
-    return np.linalg.solve(gram + 1e-9 * len(values) * np.eye(len(gram)), features @ values)
+    ridge = 1e-9 * len(values) * np.eye(len(gram))
+    return np.asarray(np.linalg.solve(gram + ridge, features @ values), dtype=float)
 
 
 def _fit_mean(features: FloatArray, values: FloatArray) -> FloatArray:
@@ -62,7 +63,7 @@ class Straightening:
         self._spreads = np.zeros((len(plain), len(linear)))
         for values, mean, spread in zip(plain, self._means, self._spreads, strict=True):
             origin = values.mean()
-            mean[:], weights = _fit_mean(features, values - origin), 1.0
+            mean[:], weights = _fit_mean(features, values - origin), np.ones(len(values))
             for _ in range(3):
                 squares = ((values - origin - mean @ features) * weights) ** 2
                 logs = np.log(squares + 0.01 * squares.mean() + 1e-300) / 2

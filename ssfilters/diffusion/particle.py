@@ -148,7 +148,7 @@ class ParticleFilter(Method):
         log_weights, ess, parents = np.log(weights), float(count), np.empty(count, dtype=np.int64)
         seen = np.append(np.flatnonzero(measurements.seen), len(data) - 1)
         upcoming = seen[np.searchsorted(seen, np.arange(len(data)))]
-        exact = ~np.isnan(measurements.known).all(axis=1)
+        exact = np.count_nonzero(~np.isnan(measurements.known), axis=1) > 0
         blind, uneven = states, False
         for row, target in enumerate(upcoming.tolist()):
             if uneven and data.steps[row - 1]:  # while time stands still it would only add noise

@@ -140,7 +140,7 @@ class Measurements:
         exact = _exact_states(model, data, varying)
         self._model, self._data = model, data
         self.noisy = np.where(exact >= 0, np.nan, data.values)
-        self.seen = ~np.isnan(data.values).all(axis=1)
+        self.seen = np.count_nonzero(~np.isnan(data.values), axis=1) > 0
         self.known = np.full((len(data), len(model.states)), np.nan)
         rows = np.flatnonzero(self.seen)
         pooled = rows[np.searchsorted(data.times[rows], data.times[rows])]

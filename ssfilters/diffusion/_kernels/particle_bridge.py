@@ -16,6 +16,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ratdens._jit import kernel
 from ratdens._types import FloatArray, IntArray
@@ -134,9 +135,9 @@ def _freeze(
     work: _Work,
     dynamics: Dynamics,
     params: FloatArray,
-    now: IntArray,
+    now: NDArray[np.uint64],
     states: FloatArray,
-    rows: IntArray,
+    rows: NDArray[np.uint64],
     scratch: FloatArray,
 ) -> None:
     """Evaluate mu and beta in each lane."""
