@@ -19,14 +19,14 @@ from ssfilters.bayes.innovation import InnovationChain
 from ssfilters.bayes.posterior import Posterior
 from ssfilters.bayes.target import Target
 
-KEPT_STATES = 100
+KEPT_STATES = 200
 _ROUND_SECONDS = 0.25
 
 Progress = Callable[[int, int], object]
 
 
 class Plan(NamedTuple):
-    """Which chains to run, for how long, and how many of each one's draws keep their states."""
+    """Which chains to run, for how long, and the most draws of each that keep their states."""
 
     sampler: str
     build: Callable[[Target, int, np.random.Generator], Chain]
@@ -52,7 +52,7 @@ class _Recorder:
 
     def __init__(self, chain: Chain, plan: Plan, rows: IntArray) -> None:
         self.chain, self._thin, self._rows = chain, plan.thin, rows
-        self._every = math.ceil(plan.draws / plan.states)
+        self._every, self._most = 1, plan.states
         self.positions: list[FloatArray] = []
         self.states: list[FloatArray] = []
 
@@ -64,6 +64,8 @@ class _Recorder:
                 if len(self.positions) % self._every == 0:
                     self.states.append(chain.path[self._rows])
                 self.positions.append(chain.position)
+                if len(self.states) > self._most:  # thinned as they come: the run may stop early
+                    self.states, self._every = self.states[::2], 2 * self._every
 
 
 def run_chains(

@@ -70,7 +70,9 @@ def _linear(noise):
     times = np.cumsum(np.append(0, np.random.default_rng(1).uniform(0.2, 0.7, 7)))
     z = np.array(model.simulate(times, dt=0.1, rng=2).z)
     z[3] = np.nan
-    return Linear(model, times, z, {"a": stats.Normal(mu=0.3, sigma=0.7), "s": LogUniform(0.6, 1.4)})
+    return Linear(
+        model, times, z, {"a": stats.Normal(mu=0.3, sigma=0.7), "s": LogUniform(0.6, 1.4)}
+    )
 
 
 @pytest.fixture

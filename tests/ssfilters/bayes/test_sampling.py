@@ -55,6 +55,16 @@ def test_an_interrupted_run_keeps_its_draws(linear, options, monkeypatch):
     np.testing.assert_array_equal(part.draws["a"], whole.draws["a"][:, : None if sequential else 8])
 
 
+def test_a_long_run_that_is_stopped_early_has_paths_enough(linear):
+    def stop(done, total):
+        if done > 260:
+            raise KeyboardInterrupt
+
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        posterior = linear.sample(progress=stop, **SHORT | {"draws": 10**7, "chains": 1})
+    assert 100 < posterior.states.shape[1] <= 200
+
+
 def test_an_interrupt_before_any_draw_is_passed_on(linear):
     def stop(done, total):
         raise KeyboardInterrupt

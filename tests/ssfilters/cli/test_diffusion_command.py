@@ -67,6 +67,12 @@ def test_the_simulation_filter_and_a_prior_that_binds(rates, no_pictures):
     assert any("theta1 presses against its prior's bound 0.03" in w for w in record["warnings"])
 
 
+def test_the_filters_states_start_where_its_batch_ends(rates, no_pictures):
+    result = run("r.csv --sampler simulation-filter --draws 300 --chains 2 --substeps 1 --seed 0")
+    assert "the first 10 rows at once" in result.stdout
+    np.testing.assert_allclose(pd.read_csv("out/r_states.csv")["X"], rates[9:])
+
+
 def test_ctrl_c_keeps_the_draws(rates, no_pictures, monkeypatch):
     def stop(self, done, total):
         if done == 30:
