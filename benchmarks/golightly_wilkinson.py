@@ -72,7 +72,7 @@ def linear():
     stds = np.sqrt(np.diag(np.cov(points, aweights=weights, bias=True)))
     header("", "mean of a", "deviation", "mean of s", "deviation", "least ESS")
     row("exact", *(f"{x:.3f}" for pair in zip(means, stds, strict=True) for x in pair), "")
-    gibbs, cloud = {"chains": 1, "draws": 4000, "thin": 8}, {"chains": 16, "sampler": FILTER}
+    gibbs, cloud = {"chains": 4, "draws": 4000, "thin": 8}, {"chains": 16, "sampler": FILTER}
     settings = {"innovation": {"draws": 2500}, "single-site": gibbs, "block": gibbs}
     for jitter, bandwidth in [("liu-west", 0.1), ("plain", 0.03), ("plain", 0.1), ("plain", 0.3)]:
         settings[f"filter, {jitter} {bandwidth}"] = cloud | {

@@ -26,6 +26,13 @@ from ssfilters.errors import ConvergenceWarning
 
 SAMPLERS = (*PLANS, SEQUENTIAL)
 
+_REMEDIES = {
+    "innovation": "Raise draws and burn, or narrow the priors",
+    "single-site": "Raise thin and burn, lower substeps, or use the innovation sampler",
+    "block": "Raise thin and burn, lower substeps, or use the innovation sampler",
+    SEQUENTIAL: "Raise draws (the size of each cloud) or batch, or use the innovation sampler",
+}
+
 
 @contextmanager
 def _reporter(progress: bool | Progress) -> Iterator[Progress]:
@@ -87,15 +94,10 @@ def _warn(posterior: Posterior) -> None:
     if not posterior.converged:
         ess, r_hat = posterior.ess, posterior.r_hat
         worst = min(ess, key=lambda name: np.nan_to_num(ess[name]))
-        remedy = "Raise draws and burn, or narrow the priors"
-        if posterior.sampler != "innovation":
-            more = (
-                "draws, the size of each cloud" if sequential else "thin and burn, lower substeps"
-            )
-            remedy = f"Raise {more}, or use the innovation sampler"
         notes.append(
             f"the chains have not converged: {worst} has an effective sample size of "
-            f"{ess[worst]:.0f}, and R-hat reaches {np.max(list(r_hat.values())):.2f}. {remedy}"
+            f"{ess[worst]:.0f}, and R-hat reaches {np.max(list(r_hat.values())):.2f}. "
+            f"{_REMEDIES[posterior.sampler]}"
         )
     for note in notes:
         warnings.warn(note, ConvergenceWarning, stacklevel=3)
