@@ -1,0 +1,54 @@
+"""The manual builds strictly, and leaves out no page and no public name."""
+
+import os
+import re
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The built manual. The notebooks are not run here, since their own tests do that."""
+    folder = tmp_path_factory.mktemp("site")
+    built = subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", folder],
+        cwd=ROOT,
+        env=os.environ | {"RATDENS_NOTEBOOKS": "skip"},
+        capture_output=True,
+        text=True,
+    )
+    assert built.returncode == 0, built.stderr
+    return folder
+
+
+def test_the_first_page_leads_to_every_page_and_notebook(site):
+    linked = set(re.findall(r'href="([^"#]+)\.html"', (site / "index.html").read_text("utf-8")))
+    pages = [path.relative_to(ROOT / "docs") for path in (ROOT / "docs").rglob("*.md")]
+    pages += [path.relative_to(ROOT) for path in ROOT.glob("notebooks/*.ipynb")]
+    assert {page.with_suffix("").as_posix() for page in pages} <= linked
+
+
+@pytest.mark.parametrize("package", ["ratdens", "ssfilters"])
+def test_the_reference_has_every_top_level_name(site, package):
+    anchors = re.findall(r'id="[\w.]+\.(\w+)"', (site / "reference.html").read_text("utf-8"))
+    assert set(import_module(package).__all__) <= set(anchors)
+
+
+def test_every_formula_is_typeset(site):
+    text = "".join(page.read_text("utf-8") for page in site.rglob("*.html"))
+    formulas = re.findall(r'<(span|div) class="arithmatex">(.*?)</\1>', text, re.DOTALL)
+    assert formulas
+    for _, formula in formulas:
+        assert formula.startswith("<math")
+        assert "\\" not in formula, "the converter does not know this command"
+
+
+def test_the_readme_links_to_files_that_exist():
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", (ROOT / "README.md").read_text("utf-8"))
+    assert [target for target in targets if not (ROOT / target).exists()] == []
