@@ -26,4 +26,6 @@ def kernel(function: _Function) -> _Function:
 
 def vector_kernel(function: _Function) -> _Function:
     """Like `kernel`, and lets the compiler reorder arithmetic to use vector instructions."""
-    return _compile(function, fastmath=_REORDERING)
+    # Without inlining, a caller fresh from the compiler and one read from the cache would call
+    # differently reordered copies, and a first run would differ from the rest in its last digits.
+    return _compile(function, fastmath=_REORDERING, forceinline=True)

@@ -94,8 +94,13 @@ _Attempt = Callable[[int, Any], tuple[int, Any]]
 
 
 def _attempt(function: Callable[[Any], Any], index: int, item: Any) -> tuple[int, Any]:
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, and only a loaded one is limited)
+    from threadpoolctl import threadpool_limits
+
     try:
-        return index, function(item)
+        # BLAS rounds differently on more threads, and how many it gets depends on the workers.
+        with threadpool_limits(1, "blas"):
+            return index, function(item)
     except Exception as error:
         return index, _failure(error)
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test processes already fill the cores
 
 # No deadline, because a first example may have to compile its kernels.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from threadpoolctl import threadpool_limits
 
 from ssfilters import parallel
 from ssfilters.cli import main
@@ -86,8 +87,9 @@ def series():
 
 
 def test_many_fits_are_the_single_fits_wherever_they_run(series, where):
-    alone = {name: RationalSV.fit(series[name], noise_df=5) for name in "xy"}
-    with pytest.warns(ConvergenceWarning, match="1 of 3 .*\nflat: .*constant"):
+    with threadpool_limits(1):
+        alone = {name: RationalSV.fit(series[name], noise_df=5) for name in "xy"}
+    with threadpool_limits(2), pytest.warns(ConvergenceWarning, match="1 of 3 .*\nflat: .*const"):
         fits = fit_many(series, noise_df=5, **where)
     assert isinstance(fits.pop("flat"), Failure)
     for name, fit in fits.items():
