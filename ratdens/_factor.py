@@ -20,11 +20,11 @@ _WIDTHS = (1e-100, 1e100)
 _MOST_WIDTHS_APART = 1e11
 
 
-def check_order(order: int) -> None:
-    if order > MAX_ORDER:
+def check_order(order: int, limit: int = MAX_ORDER, remedy: str = "truncate") -> None:
+    if order > limit:
         raise ValueError(
-            f"the result would have order {order}, past the limit of {MAX_ORDER}; "
-            "truncate the operands first"
+            f"the result would have order {order}, past the limit of {limit}; "
+            f"{remedy} the operands first"
         )
 
 

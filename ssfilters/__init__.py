@@ -7,7 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ssfilters.bayes import LogUniform as LogUniform
     from ssfilters.bayes import SimulationFilter as SimulationFilter
+    from ssfilters.bayes import Uniform as Uniform
     from ssfilters.bayes import sample_posterior as sample_posterior
     from ssfilters.diffusion import CGHF as CGHF
     from ssfilters.diffusion import CUKF as CUKF
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
     from ssfilters.volatility import RationalSV as RationalSV
 
 _HOMES = {
-    "bayes": "SimulationFilter sample_posterior",
+    "bayes": "LogUniform SimulationFilter Uniform sample_posterior",
     "diffusion": "CGHF CUKF Diffusion EKF GGHF GHF GSF HNF LLF ParticleFilter SMKF SNF UKF",
     "errors": "ConvergenceWarning FilterError",
     "estimation": "Fit",

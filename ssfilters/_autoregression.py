@@ -3,19 +3,12 @@
 import math
 from functools import lru_cache
 from itertools import accumulate
-from numbers import Integral, Real
 
 import numpy as np
 
 from ratdens import RationalDensity
 from ratdens._types import FloatArray
-
-
-def finite_number(name: str, value: object) -> float:
-    """`value` as a float; `ValueError` unless it is a finite real number."""
-    if not (isinstance(value, Real) and math.isfinite(value)):
-        raise ValueError(f"{name} must be a finite number, got {value!r}")
-    return float(value)
+from ssfilters._checks import check_count
 
 
 def check_densities(**densities: object) -> None:
@@ -61,8 +54,7 @@ def simulate_states(
     generator: np.random.Generator,
 ) -> FloatArray:
     """A path of n states, the first drawn from `initial`."""
-    if not (isinstance(n, Integral) and n > 0):
-        raise ValueError(f"n must be a positive integer, got {n!r}")
+    check_count("n", n)
     first, shocks = initial.rvs(rng=generator), state_noise.rvs(n - 1, rng=generator)
     steps = accumulate(shocks.tolist(), lambda x, w: a * x + w, initial=float(first))
     return np.fromiter(steps, float, n)

@@ -2,12 +2,12 @@
 
 import math
 import warnings
-from numbers import Integral
 
 import numpy as np
 
 from ratdens._jit import kernel
 from ratdens._types import FloatArray, IntArray, Seed
+from ssfilters._checks import check_count
 from ssfilters.errors import ConvergenceWarning
 
 # With fewer effective particles than this, a step's moments are little better than a guess.
@@ -54,13 +54,6 @@ def systematic(weights: FloatArray, uniform: float, parents: IntArray) -> None:
         first = int(reached * count + uniform)
     for child in range(1, count):
         parents[child] = max(parents[child], parents[child - 1])
-
-
-def check_count(name: str, value: object, least: int = 1) -> int:
-    """A whole number that is at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
-    return int(value)
 
 
 def fixed_seed(rng: Seed) -> int:

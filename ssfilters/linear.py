@@ -19,14 +19,9 @@ from numpy.typing import ArrayLike
 from ratdens import RationalDensity
 from ratdens._types import FloatArray, Seed
 from ssfilters import _plots
-from ssfilters._autoregression import (
-    check_densities,
-    finite_number,
-    simulate_states,
-    stationary_start,
-)
+from ssfilters._autoregression import check_densities, simulate_states, stationary_start
+from ssfilters._checks import check_probability, finite_number
 from ssfilters._series import as_series, labelled
-from ssfilters.estimation.fit import check_probability
 from ssfilters.exact.likelihoods import linear_likelihood
 from ssfilters.exact.loop import ExactFilter, PoleZeroRoute, run_through
 from ssfilters.results import FilterResult

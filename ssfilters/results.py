@@ -7,9 +7,27 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+__all__ = ["FilterResult"]
+
+
+def freeze(record: object) -> None:
+    """Replace a record's arrays with views that cannot be written to."""
+
+    def frozen(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: frozen(entry) for key, entry in value.items()}
+        if isinstance(value, np.ndarray):
+            value = value.view()
+            value.flags.writeable = False
+        return value
+
+    vars(record).update(frozen(vars(record)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

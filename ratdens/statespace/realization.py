@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ratdens._factor import check_order
 from ratdens._types import ComplexArray
 from ratdens.statespace import _exchange
 from ratdens.statespace._known import Known
@@ -37,11 +38,7 @@ MAX_STATES = 2400
 
 
 def check_states(count: int) -> None:
-    if count > MAX_STATES:
-        raise ValueError(
-            f"the result would have order {count}, past the limit of {MAX_STATES}; "
-            "reduce the operands first"
-        )
+    check_order(count, MAX_STATES, "reduce")
 
 
 def _matrix(name: str, value: ArrayLike) -> ComplexArray:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ssfilters._resampling import check_count
+from ssfilters._checks import check_count
 from ssfilters.diffusion.model import DiffusionModel
 
 

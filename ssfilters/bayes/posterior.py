@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ratdens._types import FloatArray
-from ssfilters.diffusion.results import freeze
+from ssfilters._checks import check_probability
+from ssfilters.results import freeze
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,8 +34,7 @@ def load_arviz() -> Any:
 
 def tails(level: float) -> list[float]:
     """The probabilities below the two ends of an equal-tailed interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must be strictly between 0 and 1, got {level}")
+    check_probability("level", level)
     return [(1 - level) / 2, (1 + level) / 2]
 
 

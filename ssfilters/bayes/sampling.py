@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ratdens._types import FloatArray, Seed
-from ssfilters._resampling import check_count, fixed_seed
+from ssfilters._checks import check_count
+from ssfilters._resampling import fixed_seed
 from ssfilters.bayes.posterior import SEQUENTIAL, Posterior
 from ssfilters.bayes.priors import Prior
 from ssfilters.bayes.runner import KEPT_STATES, PLANS, Progress, run_chains

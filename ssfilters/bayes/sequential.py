@@ -18,7 +18,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ratdens._types import FloatArray, Seed
-from ssfilters._resampling import check_count, fixed_seed, stream
+from ssfilters._checks import check_count
+from ssfilters._resampling import fixed_seed, stream
 from ssfilters.bayes._threads import each_chain
 from ssfilters.bayes.assimilation import Jitter, Outcome, assimilate
 from ssfilters.bayes.posterior import SEQUENTIAL, Posterior

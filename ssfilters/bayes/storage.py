@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from ratdens._types import FloatArray
-from ssfilters._resampling import check_count
+from ssfilters._checks import check_count
 from ssfilters.bayes.priors import Space
 from ssfilters.diffusion._kernels.particle import evaluate_cloud
 from ssfilters.diffusion.model import DiffusionModel

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ssfilters._checks import check_probability
 from ssfilters._plots import BLUE, INK, RED, new_figure
 
 
 def plot_result(result: Any, level: float, truth: Any) -> Figure:
     """Panels for the states, then for the measurements that are not simply a state."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, got {level}")
+    check_probability("level", level)
     width, model = NormalDist().inv_cdf(0.5 + level / 2), result.model
     fine = result if result.path is None else result.path
     expressions = (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -31,16 +30,6 @@ from ssfilters.errors import FilterError
 _STABLE_UP_TO = {"euler": 2.0, "rk4": 2.785}
 # This many times past that, a single step multiplies an error about tenfold.
 _BLOWN_UP = 5.0
-
-
-def check_count(name: str, value: Any, least: int, most: int) -> None:
-    """Raise unless `value` is a whole number in this range."""
-    try:
-        if least <= operator.index(value) <= most:
-            return
-    except TypeError:
-        pass
-    raise ValueError(f"{name} must be a whole number from {least} to {most:,}, got {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)

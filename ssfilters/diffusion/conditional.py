@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._checks import check_count
 from ssfilters.diffusion import nodes
 from ssfilters.diffusion._equations import listed, read_number
 from ssfilters.diffusion._kernels.conditional import Room, filter_conditionally
@@ -24,7 +25,6 @@ from ssfilters.diffusion._kernels.mixtures import Bank
 from ssfilters.diffusion._kernels.relocation import Grid
 from ssfilters.diffusion._setup import (
     MomentFilter,
-    check_count,
     gaussian_density,
     kernel_data,
     mixture_density,

@@ -15,13 +15,13 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
 from ratdens._types import FloatArray
+from ssfilters._checks import check_count
 from ssfilters.diffusion import nodes
 from ssfilters.diffusion._equations import read_number
 from ssfilters.diffusion._kernels import hermite
 from ssfilters.diffusion._kernels.calls import address_of
 from ssfilters.diffusion._setup import (
     MomentFilter,
-    check_count,
     gaussian_density,
     kernel_data,
     measurement_update,

@@ -23,7 +23,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from ssfilters._resampling import check_count
+from ssfilters._checks import check_count
 from ssfilters.diffusion._equations import name_of, read_number
 from ssfilters.diffusion.model import DiffusionModel
 from ssfilters.errors import FilterError

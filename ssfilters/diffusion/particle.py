@@ -17,14 +17,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ratdens._types import FloatArray, Seed
-from ssfilters._resampling import (
-    check_count,
-    fixed_seed,
-    normalize,
-    stream,
-    systematic,
-    warn_of_collapse,
-)
+from ssfilters._checks import check_count
+from ssfilters._resampling import fixed_seed, normalize, stream, systematic, warn_of_collapse
 from ssfilters.diffusion._equations import covariance_root
 from ssfilters.diffusion._kernels.particle import evaluate_cloud, moments, propagate
 from ssfilters.diffusion._kernels.particle_bridge import bridge

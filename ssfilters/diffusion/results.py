@@ -20,25 +20,11 @@ from ssfilters.diffusion.observations import (
     read_times,
 )
 from ssfilters.errors import FilterError
-from ssfilters.results import FilterResult
+from ssfilters.results import FilterResult, freeze
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-
-def freeze(record: object) -> None:
-    """Replace a record's arrays with views that cannot be written to."""
-
-    def frozen(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: frozen(entry) for key, entry in value.items()}
-        if isinstance(value, np.ndarray):
-            value = value.view()
-            value.flags.writeable = False
-        return value
-
-    vars(record).update(frozen(vars(record)))
 
 
 def _deviations(covs: FloatArray) -> FloatArray:

@@ -13,8 +13,8 @@ from ssfilters.diffusion._equations import check_covariance, covariance_root
 from ssfilters.diffusion._kernels.simulation import euler_maruyama
 from ssfilters.diffusion.model import DiffusionModel
 from ssfilters.diffusion.observations import Observations
-from ssfilters.diffusion.results import freeze
 from ssfilters.errors import FilterError
+from ssfilters.results import freeze
 
 if TYPE_CHECKING:
     import pandas as pd

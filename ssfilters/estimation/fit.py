@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._checks import check_probability
 from ssfilters.errors import ConvergenceWarning
 from ssfilters.estimation.domains import Domain
 
@@ -40,12 +41,6 @@ class _Text(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def check_probability(name: str, value: float) -> None:
-    """Raise `ValueError` unless `value` lies strictly between 0 and 1."""
-    if not 0 < value < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

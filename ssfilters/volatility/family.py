@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 
 from ratdens import RationalDensity, student_t
 from ratdens._types import FloatArray
-from ssfilters._autoregression import check_densities, finite_number, start_drift, stationary_start
+from ssfilters._autoregression import check_densities, start_drift, stationary_start
+from ssfilters._checks import finite_number
 from ssfilters.volatility.spec import VolatilitySpec
 
 _FLOOR = 0.1

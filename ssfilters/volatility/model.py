@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from ratdens import RationalDensity
 from ratdens._types import FloatArray, Seed
+from ssfilters._checks import check_count, check_probability
 from ssfilters._series import as_returns, labelled
-from ssfilters.estimation.fit import check_probability
 from ssfilters.volatility import plots, prediction
 from ssfilters.volatility.coverage import CoverageTest, coverage_test
 from ssfilters.volatility.family import VolatilityFamily
@@ -23,7 +23,6 @@ from ssfilters.volatility.moments import (
     ArmaForm,
     MomentTheory,
     absolute_moments,
-    check_lags,
     coefficients,
     moment_terms,
 )
@@ -241,7 +240,7 @@ class RationalSV(VolatilityFamily):
 
         A series too short for `lags` gets half its length.
         """
-        check_lags(lags, least=1)
+        check_count("lags", lags)
         returns = as_returns(y)[0] - self.mean
         sizes = np.abs(returns[~np.isnan(returns)])
         if len(sizes) < 2 or not np.ptp(sizes):

@@ -6,7 +6,6 @@ ARMA process whose autocovariances need only the moments of W and U.
 """
 
 import math
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
 from ratdens._types import FloatArray
+from ssfilters._checks import check_count
 from ssfilters.volatility.spec import check_positive
 
 
@@ -31,12 +31,6 @@ class ArmaForm(NamedTuple):
     ar: FloatArray
     ma: FloatArray
     variance: float
-
-
-def check_lags(lags: int, least: int = 0) -> None:
-    """Raise `ValueError` unless `lags` is an integer of at least `least`."""
-    if not (isinstance(lags, Integral) and lags >= least):
-        raise ValueError(f"lags must be an integer of at least {least}, got {lags!r}")
 
 
 class MomentTheory:
@@ -132,7 +126,7 @@ def absolute_moments(
     Raises:
         ValueError: A disturbance lacks a moment that is needed, or the state is not stationary.
     """
-    check_lags(lags)
+    check_count("lags", lags, 0)
     if not isinstance(polynomial, Polynomial):
         polynomial = Polynomial(np.asarray(polynomial, dtype=float))
     v = coefficients(polynomial.trim())

@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ratdens._types import FloatArray, Seed
-from ssfilters._resampling import check_count, fixed_seed, normalize, systematic, warn_of_collapse
+from ssfilters._checks import check_count
+from ssfilters._resampling import fixed_seed, normalize, systematic, warn_of_collapse
 from ssfilters.errors import FilterError
 from ssfilters.volatility.particle_draws import sampler
 from ssfilters.volatility.particle_kernels import move, weigh

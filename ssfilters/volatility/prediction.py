@@ -1,13 +1,12 @@
 """Smoothing, forecasts and risk figures, each computed on two grids that must agree."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._checks import check_count, check_probability
 from ssfilters._series import as_returns, labelled
-from ssfilters.estimation.fit import check_probability
 from ssfilters.volatility.family import VolatilityFamily
 from ssfilters.volatility.paths import Forecast, SmoothedVolatility
 from ssfilters.volatility.quadrature.chain import Chain, Verified, verify
@@ -84,8 +83,7 @@ def smooth(model: VolatilityFamily, y: Any, level: float) -> SmoothedVolatility:
 def forecast(model: VolatilityFamily, y: Any, horizon: int, level: float, risk: float) -> Forecast:
     """Forecasts are the filter's predictions through `horizon` missing returns."""
     returns, index = as_returns(y)
-    if not (isinstance(horizon, Integral) and horizon >= 1):
-        raise ValueError(f"horizon must be a positive integer, got {horizon!r}")
+    check_count("horizon", horizon)
     check_probability("level", level)
     check_risk(risk)
     first, run = len(returns), _run(model, np.append(returns, np.full(horizon, np.nan)))

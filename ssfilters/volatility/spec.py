@@ -16,7 +16,8 @@ from numpy.polynomial.polynomial import polyval
 
 from ratdens import RationalDensity
 from ratdens._types import ComplexArray, FloatArray
-from ssfilters._autoregression import check_densities, finite_number
+from ssfilters._autoregression import check_densities
+from ssfilters._checks import finite_number
 
 
 def _roots(coefficients: FloatArray, polynomial: Polynomial) -> ComplexArray:

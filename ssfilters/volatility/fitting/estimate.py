@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._checks import check_count
 from ssfilters._series import as_returns, labelled
 from ssfilters.errors import FilterError
 from ssfilters.estimation.fit import warn_of_notes
@@ -17,7 +18,6 @@ from ssfilters.volatility.fitting.caveats import lighter_tails, no_fourth_moment
 from ssfilters.volatility.fitting.fit import VolatilityFit
 from ssfilters.volatility.fitting.matching import match_moments
 from ssfilters.volatility.fitting.ml import DOMAINS, maximize
-from ssfilters.volatility.moments import check_lags
 from ssfilters.volatility.quadrature.chain import verify
 from ssfilters.volatility.quadrature.filter import DEFAULT_TOL
 
@@ -107,7 +107,7 @@ def estimate(
             maximize(template, returns, mean=mean, progress=progress) for template in templates
         ]
     else:
-        check_lags(lags, least=1)
+        check_count("lags", lags)
         _check_sample(seen, max(MIN_RETURNS, 3 * lags))
         efficient = weighting == "efficient"
         tried = [_by_moments(template, returns, mean, lags, efficient) for template in templates]

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._checks import check_probability
 from ssfilters.estimation.domains import Domain
-from ssfilters.estimation.fit import check_probability
 from ssfilters.estimation.search import Surface, climb
 from ssfilters.volatility.fitting.likelihood import GridLikelihood
 
