@@ -5,29 +5,14 @@ of K(s) R(s - ix). That norm splits into the projections on K's basis and on R's
 recurrence, and being a sum of squares it keeps its relative accuracy in the tails.
 """
 
-from collections import Counter
-
 import numpy as np
 
 from ratdens._basis import faintest_first
-from ratdens._factor import Factor, check_order
+from ratdens._factor import MAX_ORDER, Factor, check_order
 from ratdens._factorization import Target
 from ratdens._kernels.basis import pair_up, unit_coordinates
-from ratdens._kernels.convolution import Projection, convolution_at
+from ratdens._kernels.convolution import Projection, convolution_at, summed_poles
 from ratdens._types import ComplexArray, FloatArray
-
-
-def _summed_poles(first: ComplexArray, second: ComplexArray) -> tuple[ComplexArray, FloatArray]:
-    """Poles p and q of multiplicities m and n give p + q, m + n - 1 times; and their spreads."""
-    found: dict[complex, tuple[int, float]] = {}
-    others = Counter(second.tolist()).items()
-    for p, m in Counter(first.tolist()).items():
-        for q, n in others:
-            spread = min(-0.3 * (p + q).real, -2 * max(p.real, q.real))
-            found[p + q] = max(found.get(p + q, (0, 0.0)), (m + n - 1, spread))
-    counts, spreads = zip(*found.values(), strict=True)
-    check_order(sum(counts))
-    return np.repeat(list(found), counts), np.repeat(spreads, counts)
 
 
 def _reversed_coordinates(
@@ -42,7 +27,9 @@ class Convolution(Target):
     """The convolution of two normalized densities, measured from the sum of their centres."""
 
     def __init__(self, first: Factor, second: Factor) -> None:
-        self.poles, self.spreads = _summed_poles(first.poles, second.poles)
+        poles, counts, spreads = summed_poles(first.poles, second.poles, 4 * MAX_ORDER)
+        check_order(int(counts.sum()))
+        self.poles, self.spreads = poles.repeat(counts), spreads.repeat(counts)
         self.excess = min(first.excess, second.excess)
         leads = [factor.log_lead for factor in (first, second) if factor.excess == self.excess]
         self.log_lead = float(np.logaddexp.reduce(leads))
@@ -50,16 +37,16 @@ class Convolution(Target):
         self._width = first.width + second.width
         self._parts, self._checking_parts = [], []
         factors = first, second.reflected()
-        poles = [pair_up(factor.poles, factor.zeros) for factor in factors]
+        paired = [pair_up(factor.poles, factor.zeros) for factor in factors]
         # The part on R's basis is the same expression with the roles swapped and zeros mirrored.
         for own, other, direction in ((0, 1, 1.0), (1, 0, -1.0)):
             zeros = [factor.zeros if own == 0 else -factor.zeros.conj() for factor in factors]
             basis = faintest_first(factors[own])
-            multiplier = poles[other], zeros[other], factors[other].log_lead / 2, direction
-            coordinates = unit_coordinates(basis, poles[own], zeros[own])
+            multiplier = paired[other], zeros[other], factors[other].log_lead / 2, direction
+            coordinates = unit_coordinates(basis, paired[own], zeros[own])
             self._parts.append(Projection(basis, coordinates, *multiplier))
             # A check that used the same coordinates would share any fault of theirs.
-            coordinates = _reversed_coordinates(basis, poles[own], zeros[own])
+            coordinates = _reversed_coordinates(basis, paired[own], zeros[own])
             self._checking_parts.append(Projection(basis, coordinates, *multiplier))
 
     def log_slopes(self, s: ComplexArray) -> ComplexArray:

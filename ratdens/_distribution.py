@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ratdens._basis import coordinates, state_matrix
 from ratdens._factor import Factor
-from ratdens._kernels.panels import masses_below, quantiles
+from ratdens._kernels.panels import masses_below, polynomial_mean, quantiles
 from ratdens._types import FloatArray, Seed
 
 
@@ -170,8 +170,9 @@ class Distribution:
         degree = polynomial.degree()
         if not self._has_moment(degree):
             return math.nan if degree % 2 else math.copysign(math.inf, polynomial.coef[-1])
-        panels = self._factor.panels()
-        return float(panels.shares @ polynomial(panels.nodes + self._factor.centre))
+        panels, (offset, slope) = self._factor.panels(), polynomial.mapparms()
+        offset, terms = offset + slope * self._factor.centre, polynomial.coef.astype(float)
+        return polynomial_mean(panels.shares, panels.nodes, float(offset), float(slope), terms)
 
     def mean_abs(self) -> float:
         """E|X|; infinite for tails as heavy as Cauchy's."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -35,6 +34,12 @@ def into_left_half_plane(roots: NDArray[Any]) -> ComplexArray:
 
 def without(roots: ComplexArray, unwanted: Counter[complex]) -> ComplexArray:
     return np.array(list((Counter(roots.tolist()) - unwanted).elements()), dtype=complex)
+
+
+def _rounded_off(a: float, b: float) -> float:
+    """The exact product less the rounded one."""
+    (p, q), (r, s), (t, u) = (float(x).as_integer_ratio() for x in (a, b, a * b))
+    return (p * r * u - t * q * s) / (q * s * u)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -110,8 +115,8 @@ class Factor:
             return self.reflected().scaled(-by)
         log_lead = self.log_lead + (2 * self.excess - 1) * math.log(by)
         centre = self.centre * by
-        lost = Fraction(self.centre) * Fraction(by) - Fraction(centre) if abs(centre) < 1e300 else 0
-        return Factor(self.poles * by, self.zeros * by, log_lead).shifted(centre, float(lost))
+        lost = _rounded_off(self.centre, by) if abs(centre) < 1e300 else 0.0
+        return Factor(self.poles * by, self.zeros * by, log_lead).shifted(centre, lost)
 
     def times(self, other: Factor) -> Factor:
         check_order(len(self.poles) + len(other.poles))

@@ -91,7 +91,7 @@ def _first_guess(target: Target) -> ComplexArray:
 
 def _aberth(target: Target, accuracy: float) -> ComplexArray:
     """A slope is costly, so it serves until its zero has moved by a share of their spacing."""
-    settled = 0.04 if accuracy > 1e-6 else 1e-3
+    settled = 0.12 if accuracy > 1e-6 else 1e-3
     zeros = _first_guess(target)
     anchors, slopes = np.empty_like(zeros), np.empty_like(zeros)
     everyone = live = np.arange(len(zeros))

@@ -16,8 +16,9 @@ import numpy as np
 from ratdens._basis import input_gains, state_matrix
 from ratdens._factor import Factor, into_left_half_plane
 from ratdens._factorization import Checked, relative_error
-from ratdens._kernels.angles import angle_factor, leading_rows
+from ratdens._kernels.angles import angle_factor, compress, error_bounds, leading_rows
 from ratdens._kernels.evaluation import extent
+from ratdens._lapack import eigenvalues, hermitian_eigenpairs
 from ratdens._types import ComplexArray, FloatArray
 
 # The quick way squares the singular values, so it serves only where the small ones do not count.
@@ -33,25 +34,11 @@ class Reduction(NamedTuple):
     full_order: int
 
 
-def error_bounds(singular_values: FloatArray, unresolved: float = 0.0) -> FloatArray:
-    """Bound (14) of Hanzon and Scherrer for each order from 0 up, from their bound (12).
-
-    `unresolved` is at least the sum of any singular values that are left out.
-    """
-    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        terms = np.append(np.arctanh(np.minimum(singular_values, 1.0)), unresolved)
-        tau = np.expm1(4 * np.cumsum(terms[::-1])[::-1])
-        return np.where(tau < 1, 2 * tau / (1 - tau), np.inf)
-
-
 def _compressed_roots(roots: ComplexArray, directions: ComplexArray) -> ComplexArray:
     """The eigenvalues of the state matrix of `roots` compressed on orthonormal directions."""
     if not directions.shape[1]:
         return roots[:0]
-    gains = input_gains(roots)[:, None]
-    weighted = gains * directions
-    image = roots[:, None] * directions - gains * (weighted.cumsum(axis=0) - weighted)
-    return into_left_half_plane(np.linalg.eigvals(directions.conj().T @ image))
+    return into_left_half_plane(eigenvalues(compress(roots, directions.T.copy())))
 
 
 class Balancing:
@@ -95,7 +82,7 @@ class _QuickBalancing(Balancing):
     """The leading directions only, from a low-rank factor of each side's Gramian."""
 
     def __init__(self, factor: Factor, tol: float) -> None:
-        self._floor = max(1e-4 * tol, 3e-7)
+        self._floor = 4e-4 * tol
         super().__init__(factor)
 
     def _leading(self, own: ComplexArray, other: ComplexArray) -> tuple[FloatArray, ComplexArray]:
@@ -103,7 +90,7 @@ class _QuickBalancing(Balancing):
         rows = real + 1j * imag
         self.unresolved = max(self.unresolved, math.sqrt((len(own) - len(rows)) * trace))
         columns = rows.conj().T
-        squares, vectors = np.linalg.eigh(rows @ columns)
+        squares, vectors = hermitian_eigenpairs(rows @ columns)
         values = np.sqrt(np.maximum(squares[::-1], 1e-30))
         return values, columns @ (vectors[:, ::-1] / values)
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ratdens._jit import vector_kernel
+from ratdens._jit import kernel, vector_kernel
 from ratdens._types import ComplexArray, FloatArray
 
 
@@ -78,3 +78,39 @@ def leading_rows(factor: FloatArray, floor: float) -> tuple[FloatArray, float]:
         for i in range(size):
             left[i] -= rows[0, rank, i] ** 2 + rows[1, rank, i] ** 2
     return rows[:, :size], 0.0
+
+
+@kernel
+def compress(roots: ComplexArray, directions: ComplexArray) -> ComplexArray:
+    """D* A D for the state matrix A of `roots`, where the rows of `directions` are D's columns."""
+    count, size = directions.shape
+    image, small = np.empty(size, np.complex128), np.empty((count, count), np.complex128)
+    gains = np.empty(size)
+    for i in range(size):
+        gains[i] = math.sqrt(-2 * roots[i].real)
+    for j in range(count):
+        carry = 0j
+        for i in range(size):
+            image[i] = roots[i] * directions[j, i] - gains[i] * carry
+            carry += gains[i] * directions[j, i]
+        for k in range(count):
+            total = 0j
+            for i in range(size):
+                total += directions[k, i].conjugate() * image[i]
+            small[k, j] = total
+    return small
+
+
+@kernel
+def error_bounds(singular_values: FloatArray, unresolved: float) -> FloatArray:
+    """Bound (14) of Hanzon and Scherrer for each order from 0 up, from their bound (12).
+
+    `unresolved` is at least the sum of any singular values that are left out.
+    """
+    bounds, dropped = np.empty(singular_values.size + 1), unresolved
+    for order in range(singular_values.size, -1, -1):
+        if order < singular_values.size:
+            dropped += math.atanh(min(singular_values[order], 1.0))
+        tau = math.expm1(4 * dropped)
+        bounds[order] = 2 * tau / (1 - tau) if tau < 1 else np.inf
+    return bounds

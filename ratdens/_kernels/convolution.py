@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratdens._jit import vector_kernel
+from ratdens._jit import kernel, vector_kernel
 from ratdens._kernels.basis import reciprocal
-from ratdens._types import ComplexArray, FloatArray
+from ratdens._types import ComplexArray, FloatArray, IntArray
 
 LANES = 32
 # A coordinate and its derivative; the same four offsets hold the running sum of the recurrence.
@@ -133,3 +133,40 @@ def convolution_at(
         else:
             logs[j] = np.log(sums[j, 0].real) - 2 * excess * math.log1p(abs(points[j].imag) / width)
     return logs
+
+
+@kernel
+def _tally(roots: ComplexArray) -> IntArray:
+    """Each root's multiplicity where it first appears, and 0 elsewhere."""
+    counts = np.zeros(roots.size, np.int64)
+    for root in roots:
+        first = 0
+        while roots[first] != root:
+            first += 1
+        counts[first] += 1
+    return counts
+
+
+@kernel
+def summed_poles(
+    first: ComplexArray, second: ComplexArray, most: int
+) -> tuple[ComplexArray, IntArray, FloatArray]:
+    """Poles p and q of multiplicities m and n give p + q, m + n - 1 times.
+
+    Returns the distinct sums, their multiplicities, and how far from each a zero may be expected.
+    Equal sums are no longer merged once there are `most`.
+    """
+    left, right, size = _tally(first), _tally(second), 0
+    sums = np.empty(first.size * second.size, np.complex128)
+    counts, spreads = np.zeros(sums.size, np.int64), np.empty(sums.size)
+    for i, p in enumerate(first):
+        for j, q in enumerate(second):
+            if left[i] and right[j]:
+                sums[size], at = p + q, 0 if size < most else size
+                while sums[at] != sums[size]:
+                    at += 1
+                size = max(size, at + 1)
+                if left[i] + right[j] - 1 > counts[at]:
+                    counts[at] = left[i] + right[j] - 1
+                    spreads[at] = min(-0.3 * (p + q).real, -2 * max(p.real, q.real))
+    return sums[:size], counts[:size], spreads[:size]

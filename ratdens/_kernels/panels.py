@@ -97,6 +97,20 @@ def weigh(logs: FloatArray, weights: FloatArray) -> tuple[FloatArray, float]:
 
 
 @kernel
+def polynomial_mean(
+    shares: FloatArray, nodes: FloatArray, offset: float, slope: float, coefficients: FloatArray
+) -> float:
+    """The sum of the shares times a polynomial in offset + slope * node."""
+    total = 0.0
+    for j in range(nodes.size):
+        u, value = offset + slope * nodes[j], 0.0
+        for k in range(coefficients.size - 1, -1, -1):
+            value = value * u + coefficients[k]
+        total += shares[j] * value
+    return total
+
+
+@kernel
 def mass_below(x: float, table: Table) -> tuple[float, float]:
     """The probability below `x`, and the density there."""
     if not abs(x) < 1e300:

@@ -12,8 +12,8 @@ from numbers import Integral
 
 import numpy as np
 
+from ratdens._kernels.angles import error_bounds
 from ratdens._operations import check_tolerance
-from ratdens._truncation import error_bounds
 from ratdens._types import ComplexArray, FloatArray
 from ratdens.errors import AccuracyError
 from ratdens.statespace._known import Known
@@ -63,7 +63,7 @@ def _truncated(pencil: Pencil, tol: float, order: int | None) -> BalancedSummand
         raise inaccurate("the balanced realization", error)
     singular_values = np.where(np.arange(len(values)) < ones, 1.0, values.clip(max=1))
     singular_values.setflags(write=False)
-    bounds = error_bounds(singular_values)
+    bounds = error_bounds(singular_values, 0.0)
     wanted = int(np.argmax(bounds <= tol)) if order is None else order
     kept = min(wanted, int(np.count_nonzero(values > _SMALLEST_SINGULAR_VALUE)))
     if order is None and 0 < tol < bounds[kept]:

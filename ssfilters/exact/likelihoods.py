@@ -8,6 +8,7 @@ from numpy.polynomial import Polynomial
 
 from ratdens import RationalDensity
 from ratdens._factor import Factor, into_left_half_plane
+from ratdens._lapack import eigenvalues
 from ratdens._types import ComplexArray
 
 _NO_ROOTS = np.zeros(0, dtype=complex)
@@ -54,11 +55,16 @@ class ScaleLikelihood:
         """i times each x at which V(x) equals the value."""
         companion = self._companion.astype(type(value))
         companion[0, -1] += value / self._coefficients[-1]
-        roots: ComplexArray = (np.linalg.eigvals(companion) - self._offset) * (1j / self._slope)
+        found = (
+            eigenvalues(companion) if isinstance(value, complex) else np.linalg.eigvals(companion)
+        )
+        roots: ComplexArray = (found - self._offset) * (1j / self._slope)
         return roots
 
     def _compose(self, y: float, roots: Counter[complex]) -> tuple[ComplexArray, float]:
         """The roots and the log of the leading coefficient of prod |y - r V(x)|^2."""
+        if not roots:
+            return _NO_ROOTS, 0.0
         log_lead = 2 * roots[0] * math.log(abs(y))
         found = [_NO_ROOTS]
         for root, count in roots.items():
