@@ -17,6 +17,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
+from ssfilters._blas import one_blas_thread
+
 __all__ = ["Failure", "parallel_map"]
 
 Item = TypeVar("Item")
@@ -94,12 +96,8 @@ _Attempt = Callable[[int, Any], tuple[int, Any]]
 
 
 def _attempt(function: Callable[[Any], Any], index: int, item: Any) -> tuple[int, Any]:
-    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, and only a loaded one is limited)
-    from threadpoolctl import threadpool_limits
-
     try:
-        # BLAS rounds differently on more threads, and how many it gets depends on the workers.
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             return index, function(item)
     except Exception as error:
         return index, _failure(error)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ssfilters._blas import one_blas_thread
 from ssfilters._checks import check_count
 from ssfilters.diffusion.model import DiffusionModel
 
@@ -26,11 +27,12 @@ def each_chain(
         with model._calling(), np.errstate(all="ignore"):  # NaN is how a proposal is rejected
             return task(chain)
 
-    if workers == 1:
-        yield lambda task: [guarded(task, chain) for chain in range(chains)]
-        return
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield lambda task: list(pool.map(guarded, [task] * chains, range(chains)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with one_blas_thread():
+        if workers == 1:
+            yield lambda task: [guarded(task, chain) for chain in range(chains)]
+            return
+        pool = ThreadPoolExecutor(workers)
+        try:
+            yield lambda task: list(pool.map(guarded, [task] * chains, range(chains)))
+        finally:
+            pool.shutdown(cancel_futures=True)

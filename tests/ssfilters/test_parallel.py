@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from ssfilters import parallel
+from ssfilters._blas import one_blas_thread
 from ssfilters.cli import main
 from ssfilters.errors import ConvergenceWarning
 from ssfilters.many import fit_many
@@ -87,8 +88,7 @@ def series():
 
 
 def test_many_fits_are_the_single_fits_wherever_they_run(series, where):
-    with threadpool_limits(1):
-        alone = {name: RationalSV.fit(series[name], noise_df=5) for name in "xy"}
+    alone = {name: RationalSV.fit(series[name], noise_df=5) for name in "xy"}
     with threadpool_limits(2), pytest.warns(ConvergenceWarning, match="1 of 3 .*\nflat: .*const"):
         fits = fit_many(series, noise_df=5, **where)
     assert isinstance(fits.pop("flat"), Failure)
@@ -115,3 +115,19 @@ def test_the_command_writes_the_same_files_on_a_cluster(series, cluster, tmp_pat
     )
     assert len(here) == 9
     assert here == there
+
+
+def test_blas_gets_its_threads_back_when_the_last_user_leaves():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    import scipy.linalg  # noqa: F401 (loads its BLAS before the threads are counted)
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        first.__enter__()
+        with second:  # the two overlap, as on different threads
+            first.__exit__(None, None, None)
+            assert threads() <= {1}
+        assert threads() == before

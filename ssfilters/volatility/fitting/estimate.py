@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ratdens._types import FloatArray
+from ssfilters._blas import one_blas_thread
 from ssfilters._checks import check_count
 from ssfilters._series import as_returns, labelled
 from ssfilters.errors import FilterError
@@ -77,6 +78,7 @@ def _by_moments(
     return replace(found, params=found.params | {"mean": centre}, covariance=covariance)
 
 
+@one_blas_thread()
 def estimate(
     templates: list[RationalSV],
     y: Any,
@@ -123,6 +125,6 @@ def estimate(
         y=labelled(returns, index, "return"),
         loglik_by_df=dict(zip(dfs, logliks, strict=True)) if len(dfs) > 1 else {},
     )
-    warn_of_notes(fit, stacklevel=4)
+    warn_of_notes(fit, stacklevel=5)
     checks = (weak_evidence, lighter_tails) if method == "ml" else (no_fourth_moment,)
     return replace(fit, notes=(*fit.notes, *(note for check in checks for note in check(fit))))
