@@ -44,7 +44,7 @@ def one_run(truth, length, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--cluster", help="the address of a Dask scheduler")
     options = parser.parse_args()
