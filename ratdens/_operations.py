@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ratdens._checks import check_least_order
 from ratdens._convolution import Convolution
 from ratdens._factor import Factor
 from ratdens._factorization import Checked, factorizations, probe_points
@@ -95,11 +96,7 @@ def truncate(factor: Factor, tol: float | None, order: int | None) -> Reduction:
     if order >= len(factor.poles):
         return untruncated(full)
     balancing = Balancing(factor)
-    if order < balancing.least_order:
-        raise ValueError(
-            f"order {order} is below {balancing.least_order}, half the co-degree plus the number "
-            "of points where the density is zero; truncation keeps the tails and those points"
-        )
+    check_least_order(order, balancing.least_order)
     reduction = to_order(full, balancing, order)
     if not reduction.measured_error <= min(reduction.error_bound, 1e300):
         raise AccuracyError(f"rounding errors spoil the truncation to order {order}; try another")

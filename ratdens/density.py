@@ -12,13 +12,13 @@ import math
 import operator
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ratdens import _operations, polynomials
+from ratdens._checks import finite_real
 from ratdens._distribution import Distribution
 from ratdens._factor import Factor, check_order, into_left_half_plane
 from ratdens._plotting import plot_density
@@ -35,12 +35,6 @@ from ratdens.statespace._roots import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _finite(name: str, value: float) -> float:
-    if not (isinstance(value, Real) and math.isfinite(value)):
-        raise ValueError(f"{name} must be a finite real number, got {value!r}")
-    return float(value)
 
 
 def _roots(name: str, values: ArrayLike) -> ComplexArray:
@@ -176,7 +170,7 @@ class RationalDensity(Distribution):
 
     def scale(self, a: float) -> RationalDensity:
         """The density of `a * X`; `a` may be negative."""
-        if _finite("a", a) == 0:
+        if finite_real("a", a) == 0:
             raise ValueError("cannot scale by zero: a constant has no density")
         factor = self._factor.scaled(float(a))
         factor.check_range()
@@ -184,7 +178,7 @@ class RationalDensity(Distribution):
 
     def shift(self, b: float) -> RationalDensity:
         """The density of `X + b`."""
-        return RationalDensity(self._factor.shifted(_finite("b", b)), self.error_bound)
+        return RationalDensity(self._factor.shifted(finite_real("b", b)), self.error_bound)
 
     def multiply(self, other: RationalDensity) -> RationalDensity:
         """The product of two densities, normalized: Bayes' rule."""
@@ -241,7 +235,7 @@ class RationalDensity(Distribution):
     __rmul__ = __mul__
 
     def __truediv__(self, a: float) -> RationalDensity:
-        return self.scale(1 / _finite("the divisor", a))
+        return self.scale(1 / finite_real("the divisor", a))
 
     def plot(self, ax: Axes | None = None, *, log: bool = False, **style: Any) -> Axes:
         """Draw the density, on a log scale if `log`; `style` goes to Matplotlib's `plot`."""

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ratdens._checks import check_integrable
 from ratdens._clusters import merge, simplify
 from ratdens._exact_roots import exact_roots
 from ratdens._types import ComplexArray
@@ -171,11 +172,7 @@ def _roots_of_powers(powers: list[Power]) -> tuple[ComplexArray, ComplexArray]:
     if not all(c.is_real for power in powers for c in power.base.coeffs()):
         raise ValueError("a density's coefficients must be real")
     decay = -sum(power.exponent * power.base.degree() for power in powers)
-    if decay < 2:
-        raise ValueError(
-            "the function is not integrable: its denominator's degree must exceed its "
-            f"numerator's by 2 or more, not by {decay}"
-        )
+    check_integrable(decay)
     multiplicities: Counter[complex] = Counter()
     for power in powers:
         for root in _roots_with_real_ones_restored(power).tolist():

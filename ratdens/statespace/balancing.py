@@ -12,6 +12,7 @@ from numbers import Integral
 
 import numpy as np
 
+from ratdens._checks import check_least_order
 from ratdens._kernels.angles import error_bounds
 from ratdens._operations import check_tolerance
 from ratdens._types import ComplexArray, FloatArray
@@ -54,11 +55,8 @@ def _truncated(pencil: Pencil, tol: float, order: int | None) -> BalancedSummand
     left, values, right = np.linalg.svd(sight.conj().T @ reach)
     # There is a singular value of 1 for each zero of the factor on the axis or at infinity.
     ones = excess + np.count_nonzero(pencil.factor.zeros.real == 0)
-    if order is not None and order < ones:
-        raise ValueError(
-            f"order {order} is below {ones}, half the co-degree plus the number of points where "
-            "the density is zero; truncation keeps the tails and those points"
-        )
+    if order is not None:
+        check_least_order(order, int(ones))
     if not (error := np.abs(values[:ones] - 1).max()) < pencil.accuracy:
         raise inaccurate("the balanced realization", error)
     singular_values = np.where(np.arange(len(values)) < ones, 1.0, values.clip(max=1))

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 
+from ratdens._checks import finite_real
 from ratdens.statespace._known import Known
 from ratdens.statespace._spectrum import Spectrum
 from ratdens.statespace._system import Frame, System
@@ -32,15 +33,10 @@ def checked_summand(summand: Realization, codegree: int | None = None) -> Realiz
     return Realization._of(system, Known(1, spectrum.codegree))
 
 
-def _require_finite(name: str, value: float) -> None:
-    if not (isinstance(value, Real) and math.isfinite(value)):
-        raise ValueError(f"{name} must be a finite real number, got {value!r}")
-
-
 def scale_summand(summand: Realization, a: float, *, shift: float = 0.0) -> Realization:
     """The summand of `a * X + shift`, with the same integral; `a` may be negative."""
-    _require_finite("a", a)
-    _require_finite("shift", shift)
+    finite_real("a", a)
+    finite_real("shift", shift)
     if a == 0:
         raise ValueError("cannot scale by zero: a constant has no density")
     summand = checked_summand(summand)

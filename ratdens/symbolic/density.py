@@ -12,6 +12,7 @@ from typing import Any
 
 import sympy
 
+from ratdens._checks import check_integrable
 from ratdens.density import RationalDensity
 from ratdens.families import student_t
 from ratdens.symbolic import _fractions
@@ -108,7 +109,7 @@ class ExactDensity:
 
     @classmethod
     def _proportional_to(cls, function: Fractions) -> ExactDensity:
-        _require_integrable(function.decay)
+        check_integrable(function.decay)
         return cls(_fractions.normalized(function))
 
     @property
@@ -197,7 +198,7 @@ class ExactDensity:
         """
         is_density = isinstance(other, ExactDensity | RationalDensity)
         function = _function_of(other) if is_density else read_nonnegative(other, x)
-        _require_integrable(self.codegree + function.decay)
+        check_integrable(self.codegree + function.decay)
         return self._proportional_to(_fractions.product(self._function, function))
 
     def convolve(self, other: ExactDensity) -> ExactDensity:
@@ -242,11 +243,3 @@ class ExactDensity:
 
     def __repr__(self) -> str:
         return f"<ExactDensity: order {self.order}, co-degree {self.codegree}>"
-
-
-def _require_integrable(decay: int) -> None:
-    if decay < 2:
-        raise ValueError(
-            "the function is not integrable: its denominator's degree must exceed its "
-            f"numerator's by 2 or more, not by {decay}"
-        )

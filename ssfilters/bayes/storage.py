@@ -23,7 +23,7 @@ from ratdens._types import FloatArray
 from ssfilters._checks import check_count
 from ssfilters.bayes.priors import Space
 from ssfilters.diffusion._kernels.particle import evaluate_cloud
-from ssfilters.diffusion.model import DiffusionModel
+from ssfilters.diffusion.model import FUNCTIONS, DiffusionModel
 from ssfilters.diffusion.particle_model import address
 
 FORMAT = "ssfilters simulation filter"
@@ -84,7 +84,7 @@ def _probe(state: Snapshot) -> FloatArray:
     with model._calling():
         values = [
             evaluate_cloud(address(model, name), *at, inputs, int(np.prod(model._shapes[name])))
-            for name in ("drift", "diffusion_cov", "measurement", "noise_cov")
+            for name in FUNCTIONS
         ]
     return np.hstack(values).ravel()
 

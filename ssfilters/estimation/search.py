@@ -15,6 +15,8 @@ import numpy as np
 from ratdens._types import FloatArray
 from ssfilters.estimation.domains import Domain
 
+NOT_CONVERGED = "The search did not converge: these are the best values that it reached."
+
 _GRADIENT_STEP = 1e-5
 _HESSIAN_STEP = 1e-4
 _NEWTON_ROUNDS = 12
@@ -236,7 +238,7 @@ def _judge(
             "not determine every parameter."
         )
     if not converged:
-        notes.insert(0, "The search did not converge: these are the best values that it reached.")
+        notes.insert(0, NOT_CONVERGED)
     slopes = surface.slopes(point)
     covariance *= np.outer(slopes, slopes)
     return Maximum(

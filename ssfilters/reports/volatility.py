@@ -115,8 +115,8 @@ def report_volatility(reading: Reading, request: Request, stage: Stage = _unwatc
     with stage("Filtering", len(y)) as advance:
         result = _filter(model, y, request, advance)
 
-    record = _record(reading, model, fit, result) | {"advice": advice}
     tables = {"volatility": result.to_frame()}
+    record = _record(reading, model, fit, result, tables["volatility"]) | {"advice": advice}
     figures: dict[str, Callable[[], Figure]] = {"volatility": result.plot}
     if request.smooth:
         with stage("Smoothing", None):
@@ -199,9 +199,12 @@ def _filter(
 
 
 def _record(
-    reading: Reading, model: RationalSV, fit: VolatilityFit | None, result: VolatilityResult
+    reading: Reading,
+    model: RationalSV,
+    fit: VolatilityFit | None,
+    result: VolatilityResult,
+    frame: pd.DataFrame,
 ) -> dict[str, Any]:
-    frame = result.to_frame()
     given = {"a": model.a, "sigma": model.sigma, "psi": model.psi}
     record: dict[str, Any] = {
         "n": int(frame["return"].count()),

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ratdens._types import FloatArray
-from ssfilters.estimation.search import Maximum
+from ssfilters.estimation.search import NOT_CONVERGED, Maximum
 from ssfilters.volatility.family import VolatilityFamily
 from ssfilters.volatility.moments import MomentTheory, coefficients, moment_terms
 
@@ -104,6 +104,6 @@ def match_moments(template: VolatilityFamily, y: FloatArray, lags: int, efficien
         response[2] *= unit
         covariance = response @ noise @ response.T / len(y)
     if not end.success:
-        notes.insert(0, "The search did not converge: these are the best values that it reached.")
+        notes.insert(0, NOT_CONVERGED)
     params = dict(zip(_NAMES, estimates.tolist(), strict=True))
     return Maximum(params, math.nan, covariance, bool(end.success), at_boundary, tuple(notes))
