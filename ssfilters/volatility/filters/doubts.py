@@ -97,7 +97,8 @@ def _other_units(parts: Parts, rows: Rows) -> Note | None:
     ratios = {"returns": typical_size(seen - parts.scale.centre) / parts.scale.unit}
     law, ranges = parts.scale.range_law, rows.high_low
     if law and ranges is not None and not np.isnan(ranges).all():
-        ratios["ranges"] = float(np.nanmedian(ranges) / np.exp(law.intercept)) / parts.state.psi
+        usual = math.exp(law.intercept) * (1.0 if law.coefficients else parts.state.psi)
+        ratios["ranges"] = float(np.nanmedian(ranges)) / usual
     for name, ratio in ratios.items():
         if not 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
             return Note(

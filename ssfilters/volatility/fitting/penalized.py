@@ -36,7 +36,7 @@ from ssfilters.volatility.fitting.sample import (
 )
 from ssfilters.volatility.parts.drift import Drift
 from ssfilters.volatility.parts.noise import Crashes
-from ssfilters.volatility.parts.range_law import RangeLaw
+from ssfilters.volatility.parts.range_law import excess_variance
 from ssfilters.volatility.parts.scale import ObservedScale, Tracker
 from ssfilters.volatility.rows import Rows, as_rows, typical_size
 from ssfilters.volatility.terms import Past, Sample, Term
@@ -192,13 +192,12 @@ class PenalizedLikelihood(Generic[Model]):
         )
         scale = replace(scale, terms=tuple(terms))
         if rows.high_low is not None:
-            usable = ~np.isnan(Tracker(scale).adjusted(rows)[1][:, 0])
-            volatility = scale.of(likelihood.features) * np.exp(logs)
-            law, variance = RangeLaw.measure(
-                np.where(usable, rows.high_low, np.nan) / volatility, noise
-            )
+            usable = np.isfinite(Tracker(scale).adjusted(rows)[1][:, 0] + noise)
+            ranges, features = rows.high_low[usable], likelihood.features[usable]
+            scale = scale.with_range_law(ranges, noise[usable], features)
+            variance = excess_variance(ranges / (scale.of(features) * np.exp(logs[usable])))
             variance -= float(np.median(squares - logs**2))  # the state's own
-            scale = replace(scale, range_law=law, error=math.sqrt(max(variance, _USUAL_ERROR**2)))
+            scale = replace(scale, error=math.sqrt(max(variance, _USUAL_ERROR**2)))
         return _changed(model, scale=scale)
 
 

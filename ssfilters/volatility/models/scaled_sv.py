@@ -154,7 +154,7 @@ class ScaledSV(VolatilityModel):
             centre=finite_number("centre", record["centre"]),
             unit=finite_number("unit", record["unit"]),
             error=finite_number("error", record["error"]),
-            range_law=law and RangeLaw(**{key: finite_number(key, law[key]) for key in law}),
+            range_law=law and RangeLaw(**law),
             drift=drift,
             interval=interval,
             ceiling=ceiling,

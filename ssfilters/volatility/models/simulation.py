@@ -61,7 +61,8 @@ def draw_row(
     scale, tracker = tracker.enter(row)
     volatility = scale * parts.spec.volatility(x)
     y, law = parts.entered_mean(tracker) + volatility * noise, parts.scale.range_law
-    high_low = volatility * law.draw(noise, generator) if law else np.full(len(y), np.nan)
+    level = volatility if tracker.range_level is None else tracker.range_level
+    high_low = level * law.draw(noise, generator) if law else np.full(len(y), np.nan)
     return y, volatility, high_low, tracker.observe(y, high_low, Draw(noise, generator))
 
 

@@ -25,6 +25,7 @@ from ssfilters.volatility.parts.slopes import Slopes
 from ssfilters.volatility.rows import Rows
 from ssfilters.volatility.terms import Known, Past, Term
 from ssfilters.volatility.terms.base import Draw
+from ssfilters.volatility.terms.ranges import Ranges
 from ssfilters.volatility.timestamps import DAY, Timetable, schedule
 
 _RECENT_DECAY = 0.99
@@ -43,7 +44,7 @@ class ObservedScale:
         coefficients: One for each of their parameters, in order.
         centre: The terms see the returns less this,
         unit: and over this, which is their typical size in the fitted sample.
-        range_law: For a model with ranges, how they follow the volatility.
+        range_law: For a model with ranges, how they are simulated.
         error: The standard deviation of the true log volatility about the model's, beyond what
             the state accounts for. It widens the bands; the noise already holds its risk.
         drift: What the mean follows, if it is not constant. The terms see the returns less that.
@@ -93,6 +94,15 @@ class ObservedScale:
         logs = features @ (np.array(self.coefficients) * self._feeds_back)
         return replace(self, ceiling=float(max(logs.max(), np.median(logs) + _LEAST_HEADROOM)))
 
+    def with_range_law(
+        self, ranges: FloatArray, noise: FloatArray, features: FloatArray
+    ) -> ObservedScale:
+        """With the law of these ranges, from rows where nothing is missing."""
+        spreads = np.array([one.spread * one.domain.scale for one in self.parameters])
+        own = np.array([isinstance(term, Ranges) for term in self.terms for _ in term.parameters])
+        prior = np.array(self.coefficients), spreads
+        return replace(self, range_law=RangeLaw.fit(ranges, noise, features, prior, 1.0 * own))
+
     def with_params(self, params: Mapping[str, float]) -> ObservedScale:
         """The same terms with those coefficients that `params` names."""
         values = tuple(float(params.get(name, value)) for name, value in self.params.items())
@@ -116,6 +126,10 @@ class ObservedScale:
             raise ValueError("its interval between rows must be positive")
         if ("high_low" in self.needs) != bool(self.range_law):
             raise ValueError("it must have both a term and a law of the ranges, or neither")
+        if self.range_law and len(self.range_law.coefficients) not in (0, len(self.parameters)):
+            raise ValueError(
+                "its law of the ranges must have a coefficient for each of the scale's"
+            )
 
     def of(self, features: FloatArray) -> FloatArray:
         """S itself."""
@@ -150,6 +164,7 @@ class Tracker:
 
     Attributes:
         mean_features: Those of the rows that it last went through or entered, as (time, path).
+        range_level: For the row that it last entered, if the ranges have a level of their own.
     """
 
     scale: ObservedScale
@@ -163,6 +178,7 @@ class Tracker:
     mean_features: Sequence[FloatArray] = ()
     draw: Draw | None = None
     limit: Any = math.inf
+    range_level: FloatArray | None = None
 
     def through(self, rows: Rows) -> tuple[FloatArray, Tracker]:
         """The features of a whole history, as (time, coefficient)."""
@@ -184,11 +200,15 @@ class Tracker:
         features, after = entered._features(self.change, self.high_low, row)
         scale = self.scale
         logs = [one * feature[0] for one, feature in zip(scale.coefficients, features, strict=True)]
-        if scale.ceiling is None:
-            return np.exp(sum(logs)), after
-        fed = sum(compress(logs, scale._feeds_back))
-        limit = self.limit if self.draw else np.maximum(scale.ceiling, fed + math.log(2))
-        return np.exp(sum(logs) - np.maximum(fed - limit, 0)), replace(after, limit=limit)
+        limit, cut, level = self.limit, 0.0, None
+        if scale.ceiling is not None:
+            fed = sum(compress(logs, scale._feeds_back))
+            limit = limit if self.draw else np.maximum(scale.ceiling, fed + math.log(2))
+            cut = np.maximum(fed - limit, 0)
+        if scale.range_law and scale.range_law.coefficients:
+            pairs = zip(scale.range_law.coefficients, features, strict=True)
+            level = np.exp(sum(one * feature[0] for one, feature in pairs) - cut)
+        return np.exp(sum(logs) - cut), replace(after, limit=limit, range_level=level)
 
     def observe(self, y: FloatArray, high_low: FloatArray, draw: Draw | None = None) -> Tracker:
         """Take that row's return and range on each path. With a `draw`, regressors move too."""

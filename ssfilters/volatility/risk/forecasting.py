@@ -36,6 +36,7 @@ from ssfilters.volatility.terms.regressor import Regressor
 MAX_HORIZON = 100_000
 MAX_PATHS = 2**22
 _WORKING_FLOATS = 90  # measured on a model with ranges
+_STEPS_BEFORE_DRIFT = 20  # up to here, most real series' forecasts hardly show it
 _SPREADS = ("volatility", "lower", "upper", "abs_return")
 
 
@@ -56,6 +57,13 @@ def rows_ahead(
     for term in parts.scale.terms:
         if isinstance(term, Regressor) and (text := _assumed(term, ahead.regressors[term.name])):
             notes.append(Note("regressor_ahead", f"The regressor {term.name!r} {text}."))
+    law = parts.scale.range_law
+    if law and not law.coefficients and horizon > _STEPS_BEFORE_DRIFT:
+        text = (
+            "This model was saved by an earlier release, whose simulated ranges drift: beyond "
+            f"{_STEPS_BEFORE_DRIFT} steps its risk may be far too high. Fit it again."
+        )
+        notes.append(Note("drifting-ranges", text))
     return ahead, notes
 
 

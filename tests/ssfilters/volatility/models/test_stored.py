@@ -8,6 +8,7 @@ from numpy.polynomial import Polynomial
 
 from ratdens import mixture, student_t
 from ssfilters import RationalSV, fit_volatility, load_model
+from ssfilters.errors import DataWarning
 
 SAMPLES = Path(__file__).parents[3] / "samples"
 SKEWED = mixture([student_t(5, -0.3, 0.8), student_t(5, 1.0)], [0.7, 0.3])
@@ -77,6 +78,24 @@ def test_version_2_still_opens_and_gives_its_figures(name, tmp_path):
     assert model.scale.ceiling == sample["file"]["model"].get("ceiling")
 
 
+def test_version_3_still_opens_and_only_an_earlier_law_of_ranges_warns(tmp_path):
+    sample = json.loads((SAMPLES / "volatility-model-3.json").read_text())
+    (path := tmp_path / "m.json").write_text(json.dumps(sample["file"]))
+    model, (y, high_low) = load_model(path), sample["rows"].values()
+    assert model.filter(y, "quadrature", high_low=high_low).loglik == pytest.approx(
+        sample["loglik"], abs=1e-5
+    )
+    ahead = model.forecast(y, 60, paths=4096, high_low=high_low)
+    assert ahead.volatility[-1] == pytest.approx(sample["volatility"], rel=0.02)
+    assert not ahead.notes
+
+    path.write_text(spoil("model.range_law.coefficients", None)(sample["file"] | {"version": 2}))
+    assert not load_model(path).forecast(y, 20, paths=1024, high_low=high_low).notes
+    with pytest.warns(DataWarning, match="Fit it again"):
+        (note,) = load_model(path).forecast(y, 21, paths=1024, high_low=high_low).notes
+    assert note.code == "drifting-ranges"
+
+
 def spoil(path, value):
     def change(record):
         *parents, last = path.split(".")
@@ -94,7 +113,7 @@ def spoil(path, value):
     [
         (lambda record: json.dumps(record)[:200], "damaged, or is not a saved model"),
         (lambda record: "[1]", "not a saved model"),
-        (spoil("version", 3), "version 3 .* upgrade"),
+        (spoil("version", 4), "version 4 .* upgrade"),
         (spoil("model.params.crash_weight", 1.5), "weight must lie"),
         (spoil("kind", "os.system"), "no model is of the kind"),
         (spoil("model.params.skew", None), "has no 'skew'"),
@@ -104,6 +123,8 @@ def spoil(path, value):
         (spoil("model.params.more", 1.0), "no parameter more"),
         (spoil("model.unit", 0.0), "damaged"),
         (spoil("model.range_law", None), "has no 'range_law'"),
+        (spoil("model.range_law.coefficients", [0.5]), "a coefficient for each"),
+        (spoil("model.range_law.slope", "much"), "slope must be a finite number"),
         (spoil("model.terms.0.kind", "Magic"), "'Magic' is unknown"),
         (spoil("model.terms.0.decays", [0.5, 2.0]), "decay"),
         (spoil("model.terms.0.decays", [0.5]), "damaged"),
