@@ -66,10 +66,11 @@ def forecast(file: Path | None, **flags: Any) -> None:
         shared.refuse(["paths"], f"can be at most {most:,} at this horizon, for memory and time")
     with running(quiet=flags["quiet"]):
         from ssfilters.cli.reports.forecast import ForecastRequest, compile_kernels, report_forecast
+        from ssfilters.cli.reports.saved import saved_zone
         from ssfilters.cli.series_run import request_of, run_series, saved_model
 
         model = saved_model(flags)
-        timezone = reading.get("timezone")
+        timezone = reading.get("timezone", saved_zone(flags.get("about", {})))
         request = request_of(ForecastRequest, file, flags, model=model, timezone=timezone)
         names = model.regressor_names if model else [*flags["regressor"], *flags["scheduled"]]
         report = partial(report_forecast, request=request)

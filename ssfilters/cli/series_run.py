@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 import click
 import pandas as pd
 
-from ssfilters._core.notes import codes
+from ssfilters._core.notes import Note, codes
 from ssfilters._core.storage import read_record
 from ssfilters.cli.reports import check_folder, csv_bytes, deliver_files, json_text, safe_name
 from ssfilters.cli.reports.overview import overview_row, overview_text
-from ssfilters.cli.reports.saved import about
+from ssfilters.cli.reports.saved import about, read_on_saved_clock
 from ssfilters.cli.reports.series import FITTING, Report, Request, data_warnings, reading_warnings
 from ssfilters.cli.reports.text import remarks_on, wrapped
 from ssfilters.cli.terminal import INTERRUPTED, progress_bar, say
@@ -92,13 +92,16 @@ def run_series(
         _many_series(readings, safe_name(file.stem), report, flags)
     else:
         try:
-            reading = read_returns(file, **how, **options)
+            reading, doubts = read_on_saved_clock(
+                lambda given: read_returns(file, **how, **given), options, flags.get("about", {})
+            )
         except SeveralSeriesError as error:
             error.message += ", or take them all with --all-columns"
             raise
         if _learnt_in_utc(flags) and "local-time" in codes(reading.notes):
             reading = read_returns(file, **how, **options | {"timezone": "UTC"})
         column = f"_{safe_name(reading.column)}" if "column" in options else ""
+        report = partial(report, more=doubts)
         _one_series(reading, safe_name(file.stem) + column, report, flags, options.get("timezone"))
 
 
@@ -108,13 +111,17 @@ def _learnt_in_utc(flags: dict[str, Any]) -> bool:
 
 
 def _with_doubts(
-    make: Callable[..., Report], ranges: bool, reading: Reading, *stage: Any
+    make: Callable[..., Report],
+    ranges: bool,
+    reading: Reading,
+    *stage: Any,
+    more: Sequence[Note] = (),
 ) -> Report:
     """The report, with the reader's doubts and any `DataWarning` among its warnings."""
     with data_warnings() as raised:
         report = make(reading, *stage)
     found = reading_warnings(reading, ranges=ranges and report.record.get("uses_ranges", True))
-    doubts = [one for one in (*raised, *found) if one not in report.record["warnings"]]
+    doubts = [one for one in (*raised, *found, *more) if one not in report.record["warnings"]]
     return replace(
         report,
         record=report.record | {"warnings": [*report.record["warnings"], *doubts]},

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ssfilters._core.notes import Note
-from ssfilters.reading import Reading
+from ssfilters.reading import ReadError, Reading, ReadOptions
 from ssfilters.reading.timeline import time_text
 
 _REMEMBERED = 20
@@ -29,6 +29,42 @@ def about(reading: Reading, flags: Mapping[str, Any], timezone: str | None) -> d
         "timezone": timezone,
         "last_returns": _dated_returns(reading, slice(-_REMEMBERED, None)),
     }
+
+
+def saved_zone(saved: Mapping[str, Any]) -> str | None:
+    """The `--timezone` with which the model was fitted."""
+    return zone if isinstance(zone := saved.get("timezone"), str) else None
+
+
+def read_on_saved_clock(
+    read: Callable[[ReadOptions], Reading], options: ReadOptions, saved: Mapping[str, Any]
+) -> tuple[Reading, list[Note]]:
+    """The file, in the model's zone unless the options name one, with any doubt of that.
+
+    Today's file may be local although the model's was in UTC. The returns that the model remembers
+    tell which, as long as the file holds them.
+    """
+    if "timezone" in options or (zone := saved_zone(saved)) is None:
+        return read(options), []
+    remembered = saved.get("last_returns")
+    try:
+        converted = read(options | {"timezone": zone})
+    except ReadError:  # it has no times, or they name a zone; any other fault comes again
+        converted = None
+    if converted is not None and _same_returns(remembered, converted):
+        return converted, []
+    if _same_returns(remembered, plain := read(options)):
+        return plain, []
+    if converted is None:
+        text = f"The model was fitted with --timezone {zone}, which cannot apply to this file."
+        return plain, [Note("other-clock", f"{text} Check that the hours are on the same clock.")]
+    if plain.values.index.equals(converted.values.index):
+        return plain, []
+    text = (
+        f"The model was fitted with --timezone {zone}, so this file was read with it too. If its "
+        "times are local and have no offsets, give --timezone UTC, which leaves them as they are."
+    )
+    return converted, [Note("other-clock", text)]
 
 
 def mismatches(
@@ -56,7 +92,7 @@ def mismatches(
             "the hours are on the same clock."
         )
         notes.append(Note("other-clock", text))
-    if _other_returns(saved.get("last_returns"), reading):
+    if _same_returns(saved.get("last_returns"), reading) is False:
         text = (
             f"The model was fitted to {saved.get('column')!r} of {saved.get('source')}, whose "
             "returns on the same dates are not these. Its risk may not hold for another series: "
@@ -66,13 +102,13 @@ def mismatches(
     return notes
 
 
-def _other_returns(remembered: Any, reading: Reading) -> bool:
-    """Whether they differ by more than a revision, a dividend or another vendor's rounding."""
+def _same_returns(remembered: Any, reading: Reading) -> bool | None:
+    """But for a revision, a dividend or a vendor's rounding. None if they share too few dates."""
     if not (isinstance(remembered, dict) and remembered):
-        return False
+        return None
     now = _dated_returns(reading, slice(None))
     pairs = [(one, now[date]) for date, one in remembered.items() if date in now]
     if len(pairs) < _REMEMBERED / 2:
-        return False
+        return None
     old, new = np.array(pairs, dtype=float).T
-    return bool(np.median(np.abs(new - old)) > 0.25 * np.mean(np.abs(old)))
+    return bool(np.median(np.abs(new - old)) <= 0.25 * np.mean(np.abs(old)))

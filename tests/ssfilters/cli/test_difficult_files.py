@@ -62,6 +62,29 @@ def test_offsets_and_utc_give_mondays_open(half_hours):
     assert warned(converted, "same clock")
 
 
+def test_a_saved_model_brings_its_timezone(half_hours):
+    zoned = half_hours.tz_localize("America/New_York")
+    utc, zone = zoned.tz_convert(None), "--timezone America/New_York"
+    fitted = forecast(utc, f"{zone} --save m.json")
+    for table in (utc, zoned.tz_convert("UTC"), zoned, half_hours):
+        again = forecast(table, "--model m.json --save again.json")
+        assert again["forecast"] == fitted["forecast"]
+        assert not warned(again, "--timezone")
+    assert forecast(utc, "--model again.json")["forecast"] == fitted["forecast"]
+
+    # Without the rows that the model remembers, nothing shows which clock the file keeps.
+    given = forecast(utc[:-26], f"--model m.json {zone}")
+    assumed = forecast(utc[:-26], "--model m.json")
+    assert assumed["forecast"] == given["forecast"]
+    assert warned(assumed, "give --timezone UTC")
+    assert not warned(given, "--timezone")
+    local = forecast(half_hours[:-26], "--model m.json --timezone UTC")
+    assert local["forecast"] == given["forecast"]
+    assert warned(local, "same clock")
+    named = half_hours[:-26].rename(index=lambda time: f"{time} EST")
+    assert warned(forecast(named, "--model m.json"), "cannot apply")
+
+
 def test_a_model_that_an_earlier_release_fitted_in_utc_keeps_its_numbers(half_hours):
     zoned = half_hours[:-65].tz_localize("America/New_York")
     fitted = forecast(zoned.tz_convert(None), "--save m.json")
