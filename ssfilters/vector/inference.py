@@ -19,9 +19,9 @@ from ssfilters.vector.gaussian_sum.passes import (
     Flags,
     ScalarSums,
     run_filter,
-    run_smoother,
 )
 from ssfilters.vector.gaussian_sum.recursion import FEW_STATES, Effort, LinearSystem, SumFilter
+from ssfilters.vector.gaussian_sum.smoother import run_smoother
 from ssfilters.vector.results import VectorForecast, VectorResult
 from ssfilters.vector.rows import LabelledRows, gap_notes, label
 

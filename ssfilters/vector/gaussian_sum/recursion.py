@@ -28,6 +28,10 @@ BLOCK = 50  # rows that the pass back takes together; the opening lies in the fi
 _SPARE = 3  # times as many components while a shock has not been seen
 _WILD = 4.0  # predictive deviations, beyond which the first rows are filtered again
 _REOPENED = 48  # more components in those rows, at most
+# The share of a ladder's error that cutting it short may add. The last rung takes the weight of the
+# wider ones, which always raises the density, and most for heavy tails. At 1, a fit to 10,000 rows
+# took a t3 shock for a Cauchy one; below 0.03 the slopes hardly change.
+_CUT = 0.03
 _WIDEST = 1e13  # times a sensor's usual variance; a wider one would leave the others no digits
 
 
@@ -314,7 +318,7 @@ class SumFilter:
         rungs, labels = merges[place] if merges and self._frozen else (ladder.shape[1], None)
         if labels is None and rungs > 1:
             direction, sensor = vector if shock else _NONE, evidence or (_NONE, math.nan, 0.0)
-            rungs = kernels.count_rungs(*prior, ladder, direction, *sensor, tol, reach)
+            rungs = kernels.count_rungs(*prior, ladder, direction, *sensor, tol * _CUT, reach)
             surprise = self._surprises.get(noise - self.system.shocks)
             if shock and surprise:  # a diffuse measurement's noise, which may be that large
                 widest = min(9 * surprise.size**2, _WIDEST * self.system.laws[noise].deviation ** 2)

@@ -1,0 +1,241 @@
+"""Each row's law given all rows: the filter's adjoint, corrected by a Kalman smoother.
+
+The adjoint's errors are a share of the *filtered* deviations, so they swamp a state of which later
+rows tell far more, as a steady season. It judges each noise well, though. So each heavy-tailed
+noise gets a Gaussian stand-in that pulls on the states as that noise does, and the Kalman smoother
+of the stand-ins gives the means. It also gives the variances where the adjoint's fail.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ratdens.internals import FloatArray
+from ssfilters.vector.gaussian_sum.backward import BackwardPass
+from ssfilters.vector.gaussian_sum.diffuse import Adjoint, clean_product
+from ssfilters.vector.gaussian_sum.passes import (
+    NEGLIGIBLE,
+    Estimates,
+    Flags,
+    RowLaw,
+    ScalarSums,
+    is_unknown,
+)
+from ssfilters.vector.gaussian_sum.recursion import (
+    FEW_STATES,
+    Effort,
+    FilteredRow,
+    Hindsight,
+    LinearSystem,
+    SumFilter,
+    at,
+)
+
+# Times the usual variance. The smoother's relative error is their square times the rounding's.
+_VAST_NOISE, _VAST_START = 1e5, 1e6
+_WILD_NOISE = 25.0  # beyond it the adjoint's first pulls did harm, on simulated trends
+# The adjoint's variance fails below this share of the stand-ins', and where theirs is below the
+# second share of its filtered value. Both come from a Gibbs sampler's variances, with 13 states.
+_TOO_NARROW, _MOSTLY_HINDSIGHT = 0.9, 0.25
+
+
+def _smoothed_law(row: FilteredRow, adjoint: Adjoint, outputs: FloatArray) -> RowLaw:
+    (_, means, covs), (weights, first, second) = row.mixture, adjoint
+    gain = covs
+    if first.shape[1] > means.shape[1]:
+        gain = np.concatenate([covs, 0 * covs + row.unknown @ row.unknown.T], axis=2)
+    # Each component's weight times its move, and times its second moment about its old mean.
+    moves = (gain @ first[:, :, None])[:, :, 0]
+    squares = weights[:, None, None] * covs + gain @ second @ gain.transpose(0, 2, 1)
+    gaps = means - (mean := (weights @ means + moves.sum(axis=0)) / weights.sum())
+    cross = gaps.T @ (moves + gaps * weights[:, None] / 2)
+    used = weights > NEGLIGIBLE
+    shifts = moves[used] @ outputs.T / weights[used, None]
+    variances = ((outputs @ squares[used]) * outputs).sum(axis=2) / weights[used, None] - shifts**2
+    marginal = ScalarSums(weights[used], means[used] @ outputs.T + shifts, variances)
+    return RowLaw(mean, squares.sum(axis=0) + cross + cross.T, marginal)
+
+
+def _never_known(end: SumFilter, outputs: FloatArray) -> Flags:
+    unknown, factor = [], end.unresolved
+    for t in range(end.row):
+        if t and factor.size:
+            factor = clean_product(at(end.system.transition, t - 1), factor)
+        unknown.append(is_unknown(at(outputs, t), factor))
+    return np.array(unknown)
+
+
+class _NoiseRecord:
+    """What the pass back says of each heavy-tailed noise, as arrays of (row, noise).
+
+    Attributes:
+        exceeded: The probability that it passed its limit.
+        centres, variances: Those of its typical rung.
+        matched: The mean at which a Gaussian of that variance has the noise's own expected score.
+    """
+
+    def __init__(self, end: SumFilter, limits: Sequence[float]) -> None:
+        self._end, self._limits = end, limits
+        tables = np.zeros((4, end.row, len(end.ladders)))
+        self.exceeded, self.centres, self.variances, self.matched = tables
+
+    def add(self, t: int, noise: int, by_rung: FloatArray) -> None:
+        from scipy.special import ndtr
+
+        if (law := self._end.system.laws[noise]).gaussian:
+            return
+        ladder = self._end.ladders[noise][:, : by_rung.shape[1]]
+        used = by_rung[0] > NEGLIGIBLE
+        (weight, first, second), (_, mean, variance, _) = by_rung[:, used], ladder[:, used]
+        move, shares = variance * first / weight, weight / weight.sum()
+        spread = np.sqrt(np.maximum(variance + variance**2 * second / weight - move**2, 1e-300))
+        centre, limit = mean + move - law.loc, self._limits[noise]
+        beyond = ndtr((centre - limit) / spread) + ndtr((-centre - limit) / spread)
+        self.exceeded[t, noise], self.centres[t, noise] = shares @ beyond, shares @ mean
+        self.variances[t, noise] = typical = math.exp(shares @ np.log(variance))
+        self.matched[t, noise] = by_rung[0] @ ladder[1] + by_rung[1] @ (ladder[2] - typical)
+
+
+class _KalmanRun(NamedTuple):
+    """The smoothed laws under Gaussian noises, and the filtered variances of `_probes`."""
+
+    laws: list[RowLaw]
+    filtered: FloatArray
+    end: SumFilter
+
+
+def _probes(system: LinearSystem, t: int) -> FloatArray:
+    """The outputs, and then the states."""
+    return np.concatenate([at(system.outputs, t), np.eye(len(system.mean))])
+
+
+def _variances(probes: FloatArray, cov: FloatArray) -> FloatArray:
+    return np.asarray(((probes @ cov) * probes).sum(axis=1))
+
+
+def _kalman(
+    system: LinearSystem, effort: Effort, values: FloatArray, drifts: FloatArray | None
+) -> _KalmanRun:
+    run, laws, filtered = BackwardPass(system, effort, values, drifts), [], []
+    for t, row, adjoint in run.walk(lambda *_: None, smoothing=True):
+        laws.append(_smoothed_law(row, adjoint, at(system.outputs, t)))
+        filtered.append(_variances(_probes(system, t), row.mixture.cov[0]))
+    return _KalmanRun(laws[::-1], np.array(filtered[::-1]), run.end)
+
+
+def _from_diffuse_limit(
+    last: RowLaw,
+    system: LinearSystem,
+    effort: Effort,
+    values: FloatArray,
+    drifts: FloatArray | None,
+) -> _KalmanRun | None:
+    """A vast first variance cancels the smoother's digits. Its limit, a diffuse start, does not."""
+    first, final = np.diag(system.cov), np.diag(last.cov)
+    if not (wide := (first > _VAST_START * final) & (final > 0)).any():
+        return None
+    unknown = np.hstack([system.unknown, np.eye(len(first))[:, wide]])
+    limit = replace(system, cov=system.cov * np.outer(~wide, ~wide), unknown=unknown)
+    run = _kalman(limit, effort, values, drifts)
+    forgotten = (np.diag(run.laws[0].cov) < 1e-4 * first)[wide].all()
+    return run if forgotten and not run.end.unresolved.size else None
+
+
+def _with_kalman_variances(own: RowLaw, kalman: RowLaw, outputs: FloatArray) -> RowLaw:
+    return RowLaw(own.mean, kalman.cov, kalman.marginal._replace(means=(outputs @ own.mean)[None]))
+
+
+def _mend_gaussian(
+    laws: list[RowLaw],
+    system: LinearSystem,
+    effort: Effort,
+    values: FloatArray,
+    drifts: FloatArray | None,
+) -> None:
+    """Replace the variances that a very wide start has spoilt."""
+    limit = _from_diffuse_limit(laws[-1], system, effort, values, drifts)
+    for t, law in enumerate(limit.laws if limit else ()):
+        own, other = (_variances(_probes(system, t), one.cov) for one in (laws[t], law))
+        if not np.allclose(own, other, rtol=1e-3, atol=0):
+            laws[t] = _with_kalman_variances(laws[t], law, at(system.outputs, t))
+
+
+def _blend(own: RowLaw, kalman: RowLaw, outputs: FloatArray, sound: Flags) -> RowLaw:
+    """The stand-ins' law, with the adjoint's spread in the outputs and states that are sound."""
+    (weights, means, variances), cov = own.marginal, own.cov
+    columns, states = sound[: len(outputs)], np.flatnonzero(sound[len(outputs) :])
+    if not sound.all():
+        # Doubt of the noises' sizes only adds to a covariance, so what subtracts is dropped.
+        block, cov = np.ix_(states, states), kalman.cov.copy()
+        deviations = np.sqrt(np.maximum(np.diag(own.cov)[states], 1e-150))
+        units = np.outer(deviations, deviations)
+        sizes, axes = np.linalg.eigh((own.cov - cov)[block] / units)
+        cov[block] += (axes * np.maximum(sizes, 0)) @ axes.T * units
+    means = kalman.marginal.means + columns * (means - outputs @ own.mean)
+    variances = np.where(columns, variances, kalman.marginal.variances)
+    return RowLaw(kalman.mean, cov, ScalarSums(weights, means, variances))
+
+
+def _mend_mixture(
+    laws: list[RowLaw],
+    noises: _NoiseRecord,
+    system: LinearSystem,
+    effort: Effort,
+    values: FloatArray,
+    drifts: FloatArray | None,
+) -> None:
+    """Take the stand-ins' means, and their variances where the adjoint's fail.
+
+    Those are second derivatives, and fail most in the first rows of several states, where
+    components that are wide in different directions were merged. With many states, or an outlier
+    among those rows, so do the scores.
+    """
+    n = len(system.mean)
+    early = np.cumsum(~np.isnan(values).all(axis=1)) <= (2 * n if n > 1 else -1)
+    usual = np.array([law.deviation**2 for law in system.laws[system.shocks :]])
+    sizes = early[:, None] * noises.variances[:, system.shocks :]
+    unmatched = early & (n > FEW_STATES or (sizes > _WILD_NOISE * usual).any())
+    centres = np.where(unmatched[:, None], noises.centres, noises.matched)
+    system = replace(system, stand_ins=np.stack([centres, noises.variances], axis=2))
+    # A vast outlier there would cancel the digits too. Its limit is a missing value.
+    data = effort, np.where(sizes > _VAST_NOISE * usual, np.nan, values), drifts
+    run = _from_diffuse_limit(laws[-1], system, *data) or _kalman(system, *data)
+    heavy = [not law.gaussian for law in system.laws[: system.shocks]]
+    for t, (own, kalman) in enumerate(zip(laws, run.laws, strict=True)):
+        if early[t]:
+            laws[t] = kalman
+            continue
+        probes = _probes(system, t)
+        variances = _variances(probes, kalman.cov)
+        # What a heavy-tailed shock moves may have two peaks, which only the adjoint can show.
+        jumps = (probes @ at(system.selection, max(t - 1, 0)))[:, heavy].any(axis=1)
+        sound = jumps | (variances >= _MOSTLY_HINDSIGHT * run.filtered[t])
+        sound &= _variances(probes, own.cov) >= _TOO_NARROW * variances
+        laws[t] = _blend(own, kalman, at(system.outputs, t), sound)
+
+
+def run_smoother(
+    system: LinearSystem,
+    effort: Effort,
+    values: FloatArray,
+    drifts: FloatArray | None,
+    limits: Sequence[float],
+    hindsight: Hindsight | None = None,
+) -> Estimates:
+    """Each row's law given all rows, and whether each heavy-tailed noise passed its limit."""
+    run = BackwardPass(system, effort, values, drifts, hindsight)
+    noises = _NoiseRecord(run.end, limits)
+    walk = run.walk(noises.add, smoothing=True)
+    laws = [_smoothed_law(row, adjoint, at(system.outputs, t)) for t, row, adjoint in walk][::-1]
+    if all(law.gaussian for law in system.laws):
+        _mend_gaussian(laws, system, effort, values, drifts)
+    else:
+        _mend_mixture(laws, noises, system, effort, values, drifts)
+    states = np.eye(len(system.mean))[None]
+    flags = _never_known(run.end, system.outputs), _never_known(run.end, states)
+    return Estimates(run.logliks, laws, *flags, noises.exceeded, run.end, run.hindsight)
