@@ -170,10 +170,16 @@ def _bounds_reached(
     return reached
 
 
-def settle(surface: Surface, point: FloatArray, *, rounds: int = _NEWTON_ROUNDS) -> Maximum:
-    """Finish a search with at most `rounds` Newton steps, and say what kind of point it found."""
+def settle(
+    surface: Surface, point: FloatArray, *, rounds: int = _NEWTON_ROUNDS, gain: float | None = None
+) -> Maximum:
+    """Finish a search with at most `rounds` Newton steps, and say what kind of point it found.
+
+    It takes no step that promises less than `gain`, which by default is negligible.
+    """
     value, gradient = surface.evaluate(point)
     information, rough = surface.information(point, gradient), surface.roughness
+    gain = gain or (_NEGLIGIBLE_ROUGH_GAIN if rough else _NEGLIGIBLE_GAIN)
     for _ in range(rounds):
         # On a rough surface a curvature of the wrong sign may be noise, and is no reason to stop.
         if _is_definite(information):
@@ -183,7 +189,7 @@ def settle(surface: Surface, point: FloatArray, *, rounds: int = _NEWTON_ROUNDS)
             step = axes @ (gradient @ axes / np.maximum(np.abs(curvatures), 1e-3))
         else:
             break
-        if step @ gradient / 2 < (_NEGLIGIBLE_ROUGH_GAIN if rough else _NEGLIGIBLE_GAIN):
+        if step @ gradient / 2 < gain:
             break
         step /= max(1.0, np.abs(step).max())
         for move in (step, 0.3 * step, 0.1 * step):

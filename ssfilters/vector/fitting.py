@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -26,6 +26,8 @@ Prior = Callable[[str, float], float]
 _STEP = 1e-5
 _MOST_DF = 1e4
 _MOST_STEPS, _MOST_FREEZES = 60, 3
+_PILOT_SHARE, _LEAST_PILOT = 6, 500  # a pilot takes a sixth of the rows, if that is so many
+_LOOSE = 0.25  # a variance of the log of a parameter
 _LEAST_CURVATURE, _NOISY_CURVATURE = 0.2, 1.0  # in the logs of the parameters
 _ENOUGH = 0.1  # a gain in log-likelihood; 0.5 would move an estimate by one standard error
 
@@ -48,6 +50,15 @@ class _Objective:
         self._problem, self._laws, self._effort = problem, laws, effort
         self._prior, self.has_prior = prior or (lambda name, value: 0.0), prior is not None
         self._seen: dict[tuple[float, ...], tuple[float, FloatArray]] = {}
+        self.rows = len(problem.steps)
+
+    def head(self, rows: int) -> _Objective:
+        """That of the first rows alone."""
+        whole, end = self._problem, self._problem.steps[rows]
+        problem = replace(whole, steps=whole.steps[:rows], values=whole.values[:end])
+        return _Objective(
+            problem, self._laws, self._effort, self._prior if self.has_prior else None
+        )
 
     def freeze(self, params: Mapping[str, float]) -> None:
         """From now on merge as at these parameters, which leaves no jumps in values or slopes."""
@@ -96,8 +107,9 @@ class _RoughSurface(Surface):
     So the search trusts the slopes, and the curvature comes from widely spaced ones.
     """
 
-    def __init__(self, objective: _Objective, domains: Mapping[str, Domain], rows: int) -> None:
-        super().__init__(objective, domains, with_gradient=True, roughness=0.03 * math.sqrt(rows))
+    def __init__(self, objective: _Objective, domains: Mapping[str, Domain]) -> None:
+        roughness = 0.03 * math.sqrt(objective.rows)
+        super().__init__(objective, domains, with_gradient=True, roughness=roughness)
         self._objective, self.converged_gain = objective, 5 * _ENOUGH
         self._measured: tuple[FloatArray, FloatArray] | None = None
 
@@ -134,6 +146,29 @@ class _RoughSurface(Surface):
             table = (axes * np.where(faint, _LEAST_CURVATURE, curvatures)) @ axes.T
         return np.asarray(table)
 
+    def guess(self) -> FloatArray:
+        """A first covariance. Each row tells of a sensor's noise, and few of a small shock."""
+        rows = self._objective.rows
+        counts = [rows / 2 if name.startswith("noise") else rows**0.75 / 8 for name in self.domains]
+        shares = [0.05 if "_df" in name else 1.0 for name in self.domains]
+        return np.diag(1 / (1 + np.multiply(counts, shares)))
+
+    def opening(self, starts: Sequence[Mapping[str, float]]) -> tuple[FloatArray, FloatArray]:
+        """The best start, and a covariance. A long series makes its long moves on its first rows.
+
+        That needs a prior, or those rows might lead to a boundary that has no slope to leave by.
+        """
+        objective = self._objective
+        if objective.rows < _PILOT_SHARE * _LEAST_PILOT or not objective.has_prior:
+            return self.to_free(max(starts, key=objective.value)), self.guess()
+        pilot = _RoughSurface(objective.head(objective.rows // _PILOT_SHARE), self.domains)
+        point, covariance = pilot.approach(*pilot.opening(starts))
+        if self.evaluate(point)[0] < objective.value(starts[0]):  # unlike the later rows
+            return self.to_free(max(starts, key=objective.value)), self.guess()
+        # A parameter that the pilot could not pin down will move far, so it keeps its variance.
+        shrink = np.sqrt(np.clip(np.diag(covariance) / _LOOSE, 1 / _PILOT_SHARE, 1))
+        return point, covariance * np.outer(shrink, shrink)
+
     def polish(self, point: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
         """`approach` with the merges frozen, and frozen anew after a long move."""
         for _ in range(_MOST_FREEZES):
@@ -169,13 +204,6 @@ class _RoughSurface(Surface):
         return point, covariance
 
 
-def _guess(names: Collection[str], rows: int) -> FloatArray:
-    """A first covariance. Each row tells of a sensor's noise, and far fewer of a small shock."""
-    counts = [rows / 2 if name.startswith("noise") else rows**0.75 / 8 for name in names]
-    shares = [0.05 if "_df" in name else 1.0 for name in names]
-    return np.diag(1 / (1 + np.multiply(counts, shares)))
-
-
 def domain_of(name: str) -> Domain:
     """The range of a scale, or of degrees of freedom."""
     return Domain(1, _MOST_DF) if "_df" in name else Domain(0)
@@ -190,15 +218,17 @@ def search(
     prior: Prior | None = None,
 ) -> Maximum:
     """The maximum that is reached from the best of the starts. Its `loglik` includes the prior."""
-    objective, rows = _Objective(problem, laws, effort, prior), len(problem.steps)
-    start = max(starts, key=objective.value)
-    domains = {name: domain_of(name) for name in start}
+    objective = _Objective(problem, laws, effort, prior)
+    domains = {name: domain_of(name) for name in starts[0]}
     if is_gaussian(problem.system):
-        surface = Surface(objective, domains, with_gradient=True)
+        surface, start = (
+            Surface(objective, domains, with_gradient=True),
+            max(starts, key=objective.value),
+        )
         return settle(surface, climb(surface, surface.to_free(start)).point)
-    surface = _RoughSurface(objective, domains, rows)
-    point, _ = surface.approach(surface.to_free(start), _guess(domains, rows))
-    found = settle(surface, point, rounds=3)
+    surface = _RoughSurface(objective, domains)
+    point, _ = surface.approach(*surface.opening(starts))
+    found = settle(surface, point, rounds=3, gain=_ENOUGH / 10)
     return found if found.converged else refine(problem, laws, found, effort, prior)
 
 
@@ -211,10 +241,10 @@ def refine(
     The covariance of the free values is kept, since frozen merges overstate the curvature.
     """
     domains = {name: domain_of(name) for name in found.params}
-    surface = _RoughSurface(_Objective(problem, laws, effort, prior), domains, len(problem.steps))
+    surface = _RoughSurface(_Objective(problem, laws, effort, prior), domains)
     start = surface.to_free(found.params)
     covariance = found.covariance / np.outer(surface.slopes(start), surface.slopes(start))
-    guess = covariance if np.isfinite(covariance).all() else _guess(domains, len(problem.steps))
+    guess = covariance if np.isfinite(covariance).all() else surface.guess()
     point, guess = surface.polish(start, guess)
     slopes, gradient = surface.slopes(point), surface.evaluate(point)[1]
     converged = bool(gradient @ guess @ gradient / 2 < surface.converged_gain)

@@ -33,6 +33,7 @@ LOST_ROWS = 10  # successive measurements, all far to one side of the estimate
 # of its standard deviation.
 _LOGLIK_TOLERANCE, _MEAN_TOLERANCE = 0.005, 0.25
 _LADDER_TOLERANCE = 0.1
+_NEAR_ROWS = 50  # on each side of an unsettled row; four times the states, if that is more
 _MOST_AMPLIFICATION = 1e5  # its square is the share of a covariance's digits that are lost
 
 
@@ -153,14 +154,24 @@ def _doubts(problem: Problem, found: Estimates, unknown: Flags) -> list[Note]:
     return notes
 
 
-def _change(problem: Problem, small: Estimates, large: Estimates) -> str | None:
-    """What the larger mixture moves by more than is allowed, if anything."""
-    gap = abs(math.fsum(large.logliks - small.logliks))
-    if gap > loglik_tolerance(len(problem.steps)):
-        return f"the log-likelihood by {gap:.2g}"
+def _moves(small: Estimates, large: Estimates) -> FloatArray:
+    """How far a larger mixture moves each output at each row, in standard deviations."""
     (before, narrow), (after, wide) = small.moments, large.moments
     unit = np.maximum(narrow, wide) + 1e-9 * np.abs(after) + 1e-300
-    moves = np.abs(after - before) / unit
+    return np.asarray(np.abs(after - before) / unit)
+
+
+def _loglik_change(problem: Problem, small: Estimates, large: Estimates) -> str | None:
+    gap = abs(math.fsum(large.logliks - small.logliks))
+    moved = gap > loglik_tolerance(len(problem.steps))
+    return f"the log-likelihood by {gap:.2g}" if moved else None
+
+
+def _change(problem: Problem, small: Estimates, large: Estimates) -> str | None:
+    """What the larger mixture moves by more than is allowed, if anything."""
+    if change := _loglik_change(problem, small, large):
+        return change
+    moves = _moves(small, large)
     step, output = np.unravel_index(np.argmax(moves), moves.shape)
     if moves[step, output] <= mean_tolerance(problem.system):
         return None
@@ -181,22 +192,37 @@ def _filtered(problem: Problem, effort: Effort, check: bool) -> tuple[Estimates,
     return found, notes
 
 
+def _third_opinion(problem: Problem, first: Estimates, second: Estimates) -> Effort:
+    """A yet larger mixture around the rows that have not settled, and the first one elsewhere.
+
+    A long series nearly always has a few such rows, and they should not set the price of all.
+    """
+    from scipy.ndimage import maximum_filter1d
+
+    system, effort = problem.system, second.end.effort
+    near = (_moves(first, second) > mean_tolerance(system)).any(axis=1)
+    near = maximum_filter1d(near, 2 * max(_NEAR_ROWS, 4 * len(system.mean)) + 1)
+    if near.all() or _loglik_change(problem, first, second):
+        return effort.larger(system, len(near))
+    larger = effort.larger(system, int(near.sum()))
+    return larger._replace(by_row=np.where(near, larger.components, first.end.effort.components))
+
+
 def _smoothed(problem: Problem, effort: Effort, check: bool) -> tuple[Estimates, list[Note]]:
     """Each larger pass merges with the hindsight of the one before, until the answer settles."""
     system, change = problem.system, None
     data = problem.values, problem.drifts, [limit for _, limit in problem.events]
-    found = run_smoother(system, effort, *data)
-    logliks = found.logliks  # which, unlike later passes', are blind to later rows
-    for _ in range(2 if check and not is_gaussian(system) else 0):
-        larger = found.end.effort.larger(system, len(problem.values))
-        earlier, found = found, run_smoother(system, larger, *data, found.hindsight)
-        if not (change := _change(problem, earlier, found)):
-            change = _change(problem, replace(found, logliks=logliks), found)
-            break
+    found = first = run_smoother(system, effort, *data)
+    if check and not is_gaussian(system):
+        found = second = run_smoother(system, effort.larger(system, len(data[0])), *data, first)
+        if _change(problem, first, second):
+            found = run_smoother(system, _third_opinion(problem, first, second), *data, second)
+            change = _change(problem, second, found) or _loglik_change(problem, first, found)
     notes = _doubts(problem, found, np.asarray(found.unknown.any(axis=0)))
     if change:
         notes.append(moved_note(change, found.end.effort.components))
-    return replace(found, logliks=logliks, hindsight=None), notes
+    # Only the first pass's log densities are blind to later rows.
+    return replace(found, logliks=first.logliks, hindsight=None), notes
 
 
 @one_blas_thread()
@@ -217,9 +243,9 @@ def estimate(
     if not np.isfinite(found.moments[0]).all():
         raise FilterError("the state has overflowed: is the transition explosive?")
     events = {}
-    if found.exceeded is not None:
+    if found.noises is not None:
         starts = np.append(0, problem.steps[:-1] + 1)  # a shock in a gap counts at the next row
-        calm = np.multiply.reduceat(1 - np.clip(found.exceeded, 0, 1), starts)
+        calm = np.multiply.reduceat(1 - np.clip(found.noises.exceeded, 0, 1), starts)
         noises = zip(problem.events, problem.system.laws, calm.T, strict=True)
         events = {name: 1 - one for (name, _), law, one in noises if name and not law.gaussian}
     if not quiet:

@@ -80,7 +80,7 @@ class VectorResult(FilterResult):
         notes: Sequence[Note],
     ) -> Self:
         """The result at the table's rows, from a pass over all the steps."""
-        laws, smoothed = [found.laws[t] for t in steps.tolist()], found.exceeded is not None
+        laws, smoothed = [found.laws[t] for t in steps.tolist()], found.noises is not None
         offsets = np.zeros((len(steps), len(names)))
         offsets[:, -known.shape[1] :] = known[steps]
         centres, spreads = (one[steps] for one in found.moments)

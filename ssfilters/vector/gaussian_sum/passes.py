@@ -83,6 +83,22 @@ def filtered_law(mixture: GaussianSum, outputs: FloatArray) -> RowLaw:
     return RowLaw(mean, cov, ScalarSums(weights, mixture.mean @ outputs.T, variances))
 
 
+class SmoothedNoises(NamedTuple):
+    """What all rows say of each heavy-tailed noise, as arrays of (row, noise).
+
+    Attributes:
+        exceeded: The probability that it passed its limit.
+        centres: The mean of its typical rung.
+        variances: That rung's variance.
+        matched: The mean at which a Gaussian of that variance has the noise's own expected score.
+    """
+
+    exceeded: FloatArray
+    centres: FloatArray
+    variances: FloatArray
+    matched: FloatArray
+
+
 @dataclass(frozen=True)
 class Estimates:
     """What a pass says of each row.
@@ -90,7 +106,7 @@ class Estimates:
     Attributes:
         unknown: As (row, output), whether the diffuse start leaves the output undetermined.
         unknown_states: The same, as (row, state).
-        exceeded: As (row, noise), the probability that it passed its limit; None from a filter.
+        noises: None from a filter.
         end: The filter after the last row.
     """
 
@@ -98,7 +114,7 @@ class Estimates:
     laws: list[RowLaw]
     unknown: Flags
     unknown_states: Flags
-    exceeded: FloatArray | None
+    noises: SmoothedNoises | None
     end: SumFilter
     hindsight: Hindsight | None = None
     pits: FloatArray | None = None

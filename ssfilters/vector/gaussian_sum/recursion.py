@@ -72,13 +72,14 @@ class Effort(NamedTuple):
     """The most components to keep, and each ladder's relative error and least reach.
 
     If `merges` is given, the first run fills it and later runs merge alike, which makes the
-    log-likelihood smooth in the parameters.
+    log-likelihood smooth in the parameters. `by_row`, if given, lowers `components` at some rows.
     """
 
     components: int
     tol: float
     reach: float
     merges: Merges | None = None
+    by_row: IntArray | None = None
 
     @classmethod
     def of(cls, components: int, system: LinearSystem) -> Effort:
@@ -297,7 +298,8 @@ class SumFilter:
 
         Any of the first rows may be an outlier, which nothing shows until each state is seen again.
         """
-        most, n = self.effort.components, len(self.system.mean)
+        by_row, n = self.effort.by_row, len(self.system.mean)
+        most = self.effort.components if by_row is None else int(by_row[self.row])
         if self._surprises and self.row <= 2 + max(one.row for one in self._surprises.values()):
             most += min(2 * most, _REOPENED)
         if not self._mixed or n < 3 or self._rows_seen > 2 * n + 2:
@@ -314,7 +316,7 @@ class SumFilter:
         evidence: tuple[FloatArray, float, float] | None = None,
     ) -> float:
         prior, ladder, shock = self.mixture, self.ladder(self.row, noise), math.isnan(value)
-        place, (_, tol, reach, merges) = (self.row, len(self._steps)), self.effort
+        place, (_, tol, reach, merges, _) = (self.row, len(self._steps)), self.effort
         rungs, labels = merges[place] if merges and self._frozen else (ladder.shape[1], None)
         if labels is None and rungs > 1:
             direction, sensor = vector if shock else _NONE, evidence or (_NONE, math.nan, 0.0)

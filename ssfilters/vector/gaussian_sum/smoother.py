@@ -24,13 +24,13 @@ from ssfilters.vector.gaussian_sum.passes import (
     Flags,
     RowLaw,
     ScalarSums,
+    SmoothedNoises,
     is_unknown,
 )
 from ssfilters.vector.gaussian_sum.recursion import (
     FEW_STATES,
     Effort,
     FilteredRow,
-    Hindsight,
     LinearSystem,
     SumFilter,
     at,
@@ -70,35 +70,20 @@ def _never_known(end: SumFilter, outputs: FloatArray) -> Flags:
     return np.array(unknown)
 
 
-class _NoiseRecord:
-    """What the pass back says of each heavy-tailed noise, as arrays of (row, noise).
+def _smoothed_noise(
+    ladder: FloatArray, by_rung: FloatArray, loc: float, limit: float
+) -> tuple[float, float, float, float]:
+    """One entry of each of the arrays of `SmoothedNoises`, from the adjoint of the rungs."""
+    from scipy.special import ndtr
 
-    Attributes:
-        exceeded: The probability that it passed its limit.
-        centres, variances: Those of its typical rung.
-        matched: The mean at which a Gaussian of that variance has the noise's own expected score.
-    """
-
-    def __init__(self, end: SumFilter, limits: Sequence[float]) -> None:
-        self._end, self._limits = end, limits
-        tables = np.zeros((4, end.row, len(end.ladders)))
-        self.exceeded, self.centres, self.variances, self.matched = tables
-
-    def add(self, t: int, noise: int, by_rung: FloatArray) -> None:
-        from scipy.special import ndtr
-
-        if (law := self._end.system.laws[noise]).gaussian:
-            return
-        ladder = self._end.ladders[noise][:, : by_rung.shape[1]]
-        used = by_rung[0] > NEGLIGIBLE
-        (weight, first, second), (_, mean, variance, _) = by_rung[:, used], ladder[:, used]
-        move, shares = variance * first / weight, weight / weight.sum()
-        spread = np.sqrt(np.maximum(variance + variance**2 * second / weight - move**2, 1e-300))
-        centre, limit = mean + move - law.loc, self._limits[noise]
-        beyond = ndtr((centre - limit) / spread) + ndtr((-centre - limit) / spread)
-        self.exceeded[t, noise], self.centres[t, noise] = shares @ beyond, shares @ mean
-        self.variances[t, noise] = typical = math.exp(shares @ np.log(variance))
-        self.matched[t, noise] = by_rung[0] @ ladder[1] + by_rung[1] @ (ladder[2] - typical)
+    ladder, used = ladder[:, : by_rung.shape[1]], by_rung[0] > NEGLIGIBLE
+    (weight, first, second), (_, mean, variance, _) = by_rung[:, used], ladder[:, used]
+    move, shares = variance * first / weight, weight / weight.sum()
+    spread = np.sqrt(np.maximum(variance + variance**2 * second / weight - move**2, 1e-300))
+    centre, typical = mean + move - loc, math.exp(shares @ np.log(variance))
+    beyond = ndtr((centre - limit) / spread) + ndtr((-centre - limit) / spread)
+    matched = by_rung[0] @ ladder[1] + by_rung[1] @ (ladder[2] - typical)
+    return float(shares @ beyond), float(shares @ mean), typical, float(matched)
 
 
 class _KalmanRun(NamedTuple):
@@ -183,7 +168,7 @@ def _blend(own: RowLaw, kalman: RowLaw, outputs: FloatArray, sound: Flags) -> Ro
 
 def _mend_mixture(
     laws: list[RowLaw],
-    noises: _NoiseRecord,
+    noises: SmoothedNoises,
     system: LinearSystem,
     effort: Effort,
     values: FloatArray,
@@ -225,17 +210,36 @@ def run_smoother(
     values: FloatArray,
     drifts: FloatArray | None,
     limits: Sequence[float],
-    hindsight: Hindsight | None = None,
+    earlier: Estimates | None = None,
 ) -> Estimates:
-    """Each row's law given all rows, and whether each heavy-tailed noise passed its limit."""
-    run = BackwardPass(system, effort, values, drifts, hindsight)
-    noises = _NoiseRecord(run.end, limits)
-    walk = run.walk(noises.add, smoothing=True)
-    laws = [_smoothed_law(row, adjoint, at(system.outputs, t)) for t, row, adjoint in walk][::-1]
+    """Each row's law given all rows, and whether each heavy-tailed noise passed its limit.
+
+    An `earlier` pass guides the merging. Its findings stand where `effort.by_row` keeps fewer
+    components than it did.
+    """
+    run = BackwardPass(system, effort, values, drifts, earlier.hindsight if earlier else None)
+    tables, kept = np.zeros((4, len(values), len(system.laws))), np.zeros(len(values), dtype=bool)
+    laws: list[RowLaw] = []
+    if earlier and effort.by_row is not None:
+        kept = effort.by_row < earlier.end.effort.components
+        tables[:, kept] = np.array(earlier.noises)[:, kept]
+        run.logliks[kept] = earlier.logliks[kept]
+
+    def on_noise(t: int, noise: int, by_rung: FloatArray) -> None:
+        if not (kept[t] or (law := system.laws[noise]).gaussian):
+            ladder = run.end.ladders[noise]
+            tables[:, t, noise] = _smoothed_noise(ladder, by_rung, law.loc, limits[noise])
+
+    for t, row, adjoint in run.walk(on_noise, smoothing=True):
+        outputs = at(system.outputs, t)
+        laws.append(
+            earlier.laws[t] if earlier and kept[t] else _smoothed_law(row, adjoint, outputs)
+        )
+    laws, noises = laws[::-1], SmoothedNoises(*tables)
     if all(law.gaussian for law in system.laws):
         _mend_gaussian(laws, system, effort, values, drifts)
     else:
         _mend_mixture(laws, noises, system, effort, values, drifts)
     states = np.eye(len(system.mean))[None]
     flags = _never_known(run.end, system.outputs), _never_known(run.end, states)
-    return Estimates(run.logliks, laws, *flags, noises.exceeded, run.end, run.hindsight)
+    return Estimates(run.logliks, laws, *flags, noises, run.end, run.hindsight)
