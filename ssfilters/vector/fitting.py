@@ -24,6 +24,7 @@ Laws = Callable[[Mapping[str, float]], tuple[NoiseLaw, ...]]
 Prior = Callable[[str, float], float]
 
 _STEP = 1e-5
+_HESSIAN_STEP = 0.7  # standard errors; against a grid's curvature, 0.5 was noisy and 1 biased
 _MOST_DF = 1e4
 _MOST_STEPS, _MOST_FREEZES = 60, 3
 _PILOT_SHARE, _LEAST_PILOT = 6, 500  # a pilot takes a sixth of the rows, if that is so many
@@ -111,6 +112,7 @@ class _RoughSurface(Surface):
         roughness = 0.03 * math.sqrt(objective.rows)
         super().__init__(objective, domains, with_gradient=True, roughness=roughness)
         self._objective, self.converged_gain = objective, 5 * _ENOUGH
+        self._axes, self._deviations = np.eye(len(domains)), np.ones(len(domains))
         self._measured: tuple[FloatArray, FloatArray] | None = None
 
     def value(self, point: FloatArray) -> float:
@@ -124,21 +126,22 @@ class _RoughSurface(Surface):
     def information(self, point: FloatArray, gradient: FloatArray) -> FloatArray:
         if self._measured and np.abs(point - self._measured[0]).max() < 0.5:
             return self._measured[1]
-        table = self._differences(point, self.hessian_steps)
+        table = self._differences(point, np.clip(_HESSIAN_STEP * self._deviations, 0.01, 0.6))
         if np.isfinite(table).all() and np.linalg.eigvalsh(table)[0] <= 0:
-            table = self._differences(point, np.clip(3 * self.hessian_steps, 0.3, 1.0))
+            table = self._differences(point, np.clip(3 * self._deviations, 0.3, 1.0))
         self._measured = point, table
         return table
 
     def _differences(self, point: FloatArray, steps: FloatArray) -> FloatArray:
+        """Along the learnt covariance's axes, since a scale and its tail form a narrow ridge."""
         table = np.full((len(point), len(point)), np.nan)
-        for k, shift in enumerate(np.diag(steps)):
+        for k, shift in enumerate((self._axes * steps).T):
             behind, ahead = self.evaluate(point - shift), self.evaluate(point + shift)
             if math.isfinite(behind[0] + ahead[0]):
-                table[k] = (behind[1] - ahead[1]) / (2 * steps[k])
+                table[k] = (behind[1] - ahead[1]) @ self._axes / (2 * steps[k])
         # Of an entry's two estimates, that from the wider step is the less noisy.
         table *= (weights := steps[:, None] ** 2)
-        table = (table + table.T) / (weights + weights.T)
+        table = self._axes @ ((table + table.T) / (weights + weights.T)) @ self._axes.T
         if self._objective.has_prior and np.isfinite(table).all():
             # A prior curves every direction, so a curvature within the noise of 0 is its own.
             curvatures, axes = np.linalg.eigh(table)
@@ -200,7 +203,8 @@ class _RoughSurface(Surface):
                 turn = np.eye(len(point)) - np.outer(step, change) / curvature
                 covariance = turn @ covariance @ turn.T + np.outer(step, step) / curvature
             point, value, slope = point + step, new_value, new_slope
-        self.hessian_steps = np.clip(np.sqrt(np.diag(covariance)), 0.05, 0.6)
+        variances, self._axes = np.linalg.eigh(covariance)
+        self._deviations = np.sqrt(np.abs(variances))
         return point, covariance
 
 

@@ -32,6 +32,7 @@ _REOPENED = 48  # more components in those rows, at most
 # wider ones, which always raises the density, and most for heavy tails. At 1, a fit to 10,000 rows
 # took a t3 shock for a Cauchy one; below 0.03 the slopes hardly change.
 _CUT = 0.03
+_COARSEST = 0.028  # a ladder's error; its ripple then biases no fitted scale, and 0.05 does by 1.6%
 _WIDEST = 1e13  # times a sensor's usual variance; a wider one would leave the others no digits
 
 
@@ -85,7 +86,7 @@ class Effort(NamedTuple):
     def of(cls, components: int, system: LinearSystem) -> Effort:
         """Ladders about as accurate as so many components can use."""
         few = len(system.mean) <= FEW_STATES
-        tol = min(0.05, max(1.5 / components**2, 1e-3 if few else 1e-2))
+        tol = min(_COARSEST, max(1.5 / components**2, 1e-3 if few else 1e-2))
         return cls(components, tol, 100.0 * (few and components > 16))
 
     def larger(self, system: LinearSystem, rows: float = math.inf) -> Effort:

@@ -19,7 +19,7 @@ from ssfilters._core.storage import write_record
 from ssfilters.vector import fitting, inference, rows
 from ssfilters.vector.gaussian_sum.noises import NoiseLaw
 from ssfilters.vector.gaussian_sum.passes import run_loglik
-from ssfilters.vector.gaussian_sum.recursion import Effort
+from ssfilters.vector.gaussian_sum.recursion import FEW_STATES, Effort
 from ssfilters.vector.inference import MAX_HORIZON, Problem
 from ssfilters.vector.model import (
     FORMAT,
@@ -252,10 +252,12 @@ def _fit(y: Any, slope: bool, seasons: tuple[Season, ...], regressors: Any) -> S
         return _SCALE_POWER * math.log(value / (value + small)) - (1e-3 * small / value) ** 2
 
     model = Structural(structure, start)
-    # A long series averages out the errors of a small mixture, and needs its speed.
-    short = len(values) < 600 and structure.states <= 30
-    effort = Effort(10, 0.015, 0.0) if short else Effort(4, 0.05, 0.0)
-    found = fitting.search(model._problem(y, regressors), model._laws, starts, effort, prior)
+    # Four components move the estimates by less than half a standard error. Ten halve that, where
+    # they are cheap.
+    cheap = structure.states <= (30 if len(values) < 600 else FEW_STATES)
+    problem = model._problem(y, regressors)
+    effort = Effort.of(10 if cheap else 4, problem.system)
+    found = fitting.search(problem, model._laws, starts, effort, prior)
     model = model.with_params(found.params)
     problem = model._problem(y, regressors)
     if size := _components_needed(problem):
