@@ -180,6 +180,8 @@ class VectorLinear:
                 f"the inputs have {theirs} where y has {ours}; give them y's dates, or pass an "
                 "array to match by position"
             )
+        if dated:
+            rows.check_following(index, [*map(rows.label, own[len(index) : size])], "inputs")
         if np.isnan(values[:size]).any():
             raise ValueError(f"the input at position {np.argwhere(np.isnan(values))[0, 0]} is NaN")
         return values[:size]

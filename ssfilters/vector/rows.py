@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,6 +130,26 @@ def step_numbers(index: Any, size: int) -> IntArray:
             f"{label(index[at + 1])}; resample them, {remedy}"
         )
     return np.append(0, np.cumsum(steps)).astype(np.int64)
+
+
+def check_following(index: Any, later: Sequence[str], noun: str) -> None:
+    """Refuse rows for a forecast whose labels, as text, are not the next steps after y's dates."""
+    if not later or index is None or len(index) < 2 or not is_dated(index := _parsed(index)):
+        return
+    try:
+        dates = sys.modules["pandas"].Index(later, dtype=object).astype(index.dtype)
+    except (TypeError, ValueError):
+        return  # they are no dates, and go by position
+    try:
+        steps = step_numbers(index.append(dates), len(index) + len(later))
+        skips = np.diff(steps[len(index) - 1 :]) != 1
+    except ValueError:
+        skips = np.ones(1, dtype=bool)
+    if skips.any():
+        raise ValueError(
+            f"the {noun} past the end of y skip a step or are uneven, from {later[skips.argmax()]} "
+            "on; give a row for each step ahead, or an array to match by position"
+        )
 
 
 def spread_out(values: FloatArray, steps: IntArray, fill: float, ahead: int = 0) -> FloatArray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ratdens.internals import FloatArray, IntArray
-from ssfilters.vector.rows import LabelledRows, as_table, label, spread_out
+from ssfilters.vector.rows import LabelledRows, as_table, check_following, label, spread_out
 
 _OPENING = 5
 
@@ -92,15 +92,18 @@ class Regressors:
 
     def for_series(self, y: LabelledRows) -> FloatArray:
         """The fit's own rows for this series, if it is clear which those are."""
+        return self.values[self._own_rows(y)]
+
+    def _own_rows(self, y: LabelledRows) -> IntArray:
         wanted, labels = _labels(y.index), self.labels
         if wanted and labels and wanted[: len(labels)] != labels[: len(wanted)]:
-            return self.values[_matched(len(labels), labels, y)]
+            return _matched(len(labels), labels, y)
         count = min(len(y.values), len(self.opening))
         given, opening = y.values[:count, 0], self.opening[:count]
         same = ((given == opening) | np.isnan(given)).sum() > count / 2
         if not (same or (wanted and labels)):
             raise ValueError("this is not the series that was fitted, so give its regressors")
-        return self.values[_matched(len(self.values), None, y)]
+        return _matched(len(self.values), None, y)
 
     def _columns(self, table: LabelledRows) -> FloatArray:
         if table.names and set(self.names) <= set(table.names):
@@ -118,11 +121,15 @@ class Regressors:
                 raise ValueError("the model was fitted with no regressors")
             return np.empty((steps[-1] + 1 + ahead, 0))
         if given is None:
-            values = self.for_series(y)
+            values, labels, chosen = self.values, self.labels, self._own_rows(y)
         else:
             table = as_table(given, "regressor")
-            values = self._columns(table)[_matched(len(table.values), _labels(table.index), y)]
-        if len(values) < (size := len(steps)) + ahead:
+            values, labels = self._columns(table), _labels(table.index)
+            chosen = _matched(len(values), labels, y)
+        values, size = values[chosen], len(steps)
+        later = [labels[k] for k in chosen[size : size + ahead] if labels and k < len(labels)]
+        check_following(y.index, later, "regressors")
+        if len(values) < size + ahead:
             raise ValueError(
                 f"the forecast needs regressors for {ahead} rows past the end of y, got "
                 f"{len(values) - size}; give them for y's rows and those together"

@@ -220,3 +220,5 @@ def test_inputs_of_other_dates_are_refused():
     assert model.filter(u[:5], inputs=u).loglik == model.filter(u[:5], inputs=u.to_numpy()).loglik
     with pytest.raises(ValueError, match="have 2020-01-01 where y has 2020-01-03"):
         model.filter(u[2:], inputs=u)
+    with pytest.raises(ValueError, match="inputs past the end of y skip a step"):
+        model.forecast(u[:3], 1, inputs=u.drop(u.index[3]))

@@ -89,6 +89,26 @@ def test_regressors_keep_to_their_dates(fit):
     assert own == given
 
 
+@pytest.mark.parametrize(
+    "dates",
+    [
+        DATES,
+        DATES.to_timestamp(),
+        DATES.to_timestamp().strftime("%Y-%m-%d"),
+        pd.date_range("2021-03-01", periods=110, freq="B"),
+        pd.date_range("2021-03-26 17:00", periods=110, freq="h", tz="Europe/Paris"),
+    ],
+)
+def test_a_forecast_refuses_regressors_that_skip_a_step(fit, dates):
+    y, x = Y.set_axis(dates)[:30], PRICE.set_axis(dates)
+    expected = fit.model.forecast(Y[:30], 5, **QUICK).median
+    assert_allclose(
+        fit.model.forecast(y, 5, regressors=x.drop(dates[35]), **QUICK).median, expected
+    )
+    with pytest.raises(ValueError, match="past the end of y skip a step"):
+        fit.model.forecast(y, 5, regressors=x.drop(dates[32]))
+
+
 def test_a_later_window_does_not_take_the_regressors_of_the_fit():
     y, x = Y.to_numpy(), PRICE.to_numpy()
     with pytest.raises(ValueError, match="not the series that was fitted"):
