@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -51,6 +50,8 @@ def estimate(
     progress: Callable[[], object] | None,
 ) -> PortfolioFit[AnyBasket]:
     """What `fit_portfolio` does."""
+    from joblib import cpu_count
+
     cash = cash_rates(table)
     if not (risky := sorted(set(table.names) - set(cash))):
         raise ValueError("every asset's return is constant, so there is no risk to fit")
@@ -73,7 +74,7 @@ def estimate(
     fits = {name: outcomes[name] for name in table.names if name not in cash}
     scores, log_slopes = np.transpose([one[:2] for one in outcomes.values()], (1, 2, 0))
     scores, log_slopes = joint_inputs(scores, log_slopes, widths)
-    dependence, peak = fit_dependence(scores, jobs if jobs > 0 else os.cpu_count() or 1)
+    dependence, peak = fit_dependence(scores, jobs if jobs > 0 else cpu_count())
 
     margins = {name: one.model for name, one in fits.items()}
     by_name = dict(zip(risky, powers.tolist(), strict=True))
