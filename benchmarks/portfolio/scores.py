@@ -88,7 +88,7 @@ def main(groups, with_risk):
     print(pd.DataFrame(leads).T.round(3).to_string())
     if risks:
         frame = pd.DataFrame(risks)
-        for key in ("basket", "weights", "group"):
+        for key in ("basket", "weights", "group", ["group", "weights"]):
             print(f"\n{frame.groupby(key, sort=False).apply(pooled).round(3).to_string()}")
         print(f"\nPooled\n{pooled(frame).round(3).to_string()}")
 

@@ -104,6 +104,7 @@ class BasketRun:
 
     Attributes:
         scores: The normal scores, as (row, risky asset).
+        levels: The margins' log volatilities, likewise.
         origins: For each of the `starts`, every margin there.
         doubts: What the margins doubt of the latest rows, if paths start after them.
     """
@@ -133,7 +134,9 @@ class BasketRun:
                     found = doubts(parts, rows, laws.scale, history)
                     self.doubts += [named(name, one) for one in found]
         self.origins = [list(one) for one in zip(*by_asset, strict=True)]
-        scores, log_slopes = np.transpose([one[:2] for one in self._margins], (1, 2, 0))
+        scores, log_slopes, self.levels = np.transpose(
+            [one[:3] for one in self._margins], (1, 2, 0)
+        )
         self.scores, self._log_slopes = joint_inputs(scores, log_slopes, self.widths)
 
     @property
@@ -141,27 +144,34 @@ class BasketRun:
         """Each margin's expected volatility, as (risky asset, row)."""
         return np.array([one.volatility for one in self._margins])
 
+    @property
+    def means(self) -> FloatArray:
+        """Each margin's mean, as (row, risky asset)."""
+        return np.array([one.mean for one in self._margins]).T
+
     def joint(self) -> FloatArray:
         """For each row: the log density of its returns, and the two log variances."""
-        out = self.basket.dependence.advance(Memory.empty(len(self._margins)), self.scores)[0]
+        blank = Memory.empty(len(self._margins))
+        out = self.basket.dependence.advance(blank, self.scores, self.levels)[0]
         out[:, 0] += self._log_slopes
         return out
 
     def memories(self, rows: range | list[int]) -> Iterator[Memory]:
-        return self.basket.dependence.memories(self.scores, rows)
+        return self.basket.dependence.memories(self.scores, self.levels, rows)
 
     def laws(self, rows: range | list[int]) -> Iterator[StepLaw]:
         """The law of each of these rising rows, none of them before `first`."""
-        means = np.array([one.mean for one in self._margins]).T
+        means = self.means
         for row, memory in zip(rows, self.memories(rows), strict=True):
             at = row - (self.first or 0)
             quantiles = np.array([one.quantiles[at] for one in self._margins], dtype=float)
-            yield StepLaw(self.basket.dependence, memory, means[row], quantiles)
+            yield StepLaw(self.basket.dependence, memory, self.levels[row], means[row], quantiles)
 
     def law_at(self, start: int, memory: Memory) -> StepLaw:
         """The law of the row that follows one of the `starts`, by its place among them."""
         means, quantiles = zip(*(one.next_step() for one in self.origins[start]), strict=True)
-        return StepLaw(self.basket.dependence, memory, np.array(means), np.array(quantiles))
+        levels = np.array([one.next_level() for one in self.origins[start]])
+        return StepLaw(self.basket.dependence, memory, levels, np.array(means), np.array(quantiles))
 
     def realized(self, weights: FloatArray) -> FloatArray:
         """The return of these risky weights; NaN where a held asset has no one-step return."""

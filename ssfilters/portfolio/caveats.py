@@ -101,7 +101,8 @@ def lead_and_lag_notes(basket: Basket) -> list[Note]:
     one = basket.dependence
     if not one.leaders.size or len(basket.risky) < 2:
         return []
-    lagged = one.followers @ one.leaders.T @ correlation(one.long_run)
+    spread = one.spread if one.moving_average else np.ones(len(one.spread))
+    lagged = one.followers @ one.leaders.T @ (correlation(one.long_run) * np.outer(spread, spread))
     np.fill_diagonal(lagged, 0.0)
     follower, leader = np.unravel_index(np.abs(lagged).argmax(), lagged.shape)
     if abs(lagged[follower, leader]) < _NOTABLE_LAG:

@@ -72,14 +72,14 @@ def estimate(
         for _ in cash:
             progress()
     fits = {name: outcomes[name] for name in table.names if name not in cash}
-    scores, log_slopes = np.transpose([one[:2] for one in outcomes.values()], (1, 2, 0))
+    scores, log_slopes, levels = np.transpose([one[:3] for one in outcomes.values()], (1, 2, 0))
     scores, log_slopes = joint_inputs(scores, log_slopes, widths)
-    dependence, peak = fit_dependence(scores, jobs if jobs > 0 else cpu_count())
+    dependence, peak = fit_dependence(scores, levels, jobs if jobs > 0 else cpu_count())
 
     margins = {name: one.model for name, one in fits.items()}
     by_name = dict(zip(risky, powers.tolist(), strict=True))
     model = kind(tuple(table.names), margins, cash, by_name, dependence)
-    steps = dependence.advance(Memory.empty(len(risky)), scores)[0][:, 0] + log_slopes
+    steps = dependence.advance(Memory.empty(len(risky)), scores, levels)[0][:, 0] + log_slopes
     doubtful = [name for name, one in fits.items() if not one.converged]
     grave = [*peak.notes, *[named(listed(doubtful), NOT_CONVERGED)] * bool(doubtful)]
     if grave:

@@ -13,11 +13,13 @@ import pandas as pd
 
 from ratdens.internals import FloatArray
 from ssfilters._core.checks import check_count
+from ssfilters._core.notes import Note
 from ssfilters._core.series import labelled
 from ssfilters.portfolio.basket import BasketRun
 from ssfilters.portfolio.caveats import forecast_notes
 from ssfilters.portfolio.dependence.long_run import correlation
 from ssfilters.portfolio.plots import plot_risk
+from ssfilters.portfolio.risk.hindsight import TOTAL_STEPS, Hindsight
 from ssfilters.portfolio.risk.losses import next_step, tail_with_errors
 from ssfilters.portfolio.risk.moments import moments
 from ssfilters.portfolio.risk.paths import JointStep, walk
@@ -98,6 +100,7 @@ class Outlook:
         self._held, self._interest = run.basket.split(run.table.names, weights)
         self._mean, self._covariance = moments(self._law)
         self._next = next_step(self._law, self._held, risks, seed)
+        self._variances: list[tuple[float, float]] = []  # of each step and total, on the paths
 
     @cached_property
     def _volatility(self) -> float:
@@ -121,13 +124,15 @@ class Outlook:
         """The volatility, its band and the absolute return; each step's losses; the totals'."""
         ends, horizon = [(1 - level) / 2, (1 + level) / 2], len(self._margins[0].ahead)
         spreads = [[*[self._volatility] * 3, self._next.abs_return]]
-        singles, totals = [self._next.losses], [self._next.losses]
+        singles, totals, total = [self._next.losses], [self._next.losses], np.zeros(self._paths)
         for k, step in enumerate(self._walk(min(self._risks)) if horizon > 1 else ()):
             values, before = self._held @ step.returns, step.before / step.before.sum()
-            if not k:
-                total, ratio = values, self._volatility / max(step.volatility[0], 1e-300)
-                continue
             total, masses = total + values, step.weight / step.weight.sum()
+            own, summed = (masses @ (one - masses @ one) ** 2 for one in (values, total))
+            self._variances.append((own, summed))
+            if not k:
+                ratio = self._volatility / max(step.volatility[0], 1e-300)
+                continue
             band = WeightedSample(ratio * step.volatility, before).quantile(ends)
             size = masses @ np.abs(values - masses @ values)
             spreads.append([ratio * before @ step.volatility, *band, size])
@@ -146,6 +151,16 @@ class Outlook:
         logs, own = np.log(band), NormalDist().inv_cdf((1 + level) / 2) * doubt
         reach = np.hypot((logs[1] - logs[0]) / 2, own)
         return np.asarray(np.exp(logs.mean(axis=0) - doubt**2 / 2 + np.array([-reach, reach])))
+
+    def _hindsight_notes(self) -> list[Note]:
+        if not self._volatility:
+            return []
+        past, variances = Hindsight.of(self._run, self._held), self._variances[:TOTAL_STEPS]
+        notes = past.volatility_notes(self._volatility)
+        if variances and self._law.dependence.leaders.size:
+            ratio = variances[-1][1] / sum(own for own, _ in variances)
+            notes += past.total_notes(len(variances), float(np.sqrt(ratio)))
+        return notes
 
     def _marginal_risk(self, which: int) -> pd.DataFrame:
         basket, table = self._run.basket, self._run.table
@@ -190,5 +205,5 @@ class Outlook:
             )
             for k, risk in enumerate(self._risks)
         )
-        notes = tuple(dict.fromkeys(forecast_notes(self._run, ahead)))
+        notes = tuple(dict.fromkeys(forecast_notes(self._run, ahead) + self._hindsight_notes()))
         return replace(first, other_risks=tuple(others), notes=notes)

@@ -13,13 +13,14 @@ import pandas as pd
 from ratdens.internals import FloatArray, Seed, one_blas_thread
 from ssfilters.portfolio.basket import Basket, joint_inputs, one_step_rows
 from ssfilters.portfolio.dependence.model import Memory
-from ssfilters.portfolio.margins.ahead import StateFilter
+from ssfilters.portfolio.margins.ahead import StateFilter, finish_row
 from ssfilters.portfolio.margins.gaps import Gaps, find_gaps
+from ssfilters.portfolio.margins.laws import calendar_effects
 from ssfilters.portfolio.risk.losses import as_risks, next_step
 from ssfilters.portfolio.risk.moments import moments
 from ssfilters.portfolio.risk.step import StepLaw, look_up
 from ssfilters.portfolio.table import about, as_table, as_weights
-from ssfilters.volatility.models.simulation import draw_row
+from ssfilters.volatility.parts import Observed
 from ssfilters.volatility.parts.scale import Tracker
 from ssfilters.volatility.rows import Rows
 
@@ -35,6 +36,11 @@ class PortfolioSimulation(NamedTuple):
 
     y: pd.DataFrame
     high_low: pd.DataFrame | None
+
+
+def _level(state: StateFilter, tracker: Tracker, row: Rows, scale: FloatArray) -> float:
+    """As a `Margin` has it, for the row that follows the tracker's and has this observed scale."""
+    return state.level() + math.log(scale[0]) - float(calendar_effects(tracker, row)[0])
 
 
 class OnlinePortfolio:
@@ -73,6 +79,10 @@ class OnlinePortfolio:
                 checked.append(basket.checked(name, rows))
         return checked, gaps, widths
 
+    def _levels(self, rows: list[Rows], seen: list[Observed]) -> FloatArray:
+        scales = [one.scale for one in seen]
+        return np.array(list(map(_level, self._states, self._trackers, rows, scales)))
+
     def update(self, returns: Any, *, high_low: Any = None, time: Any = None) -> PortfolioStep:
         """Take the next row, by name or in the model's order; NaN is a missing return.
 
@@ -87,7 +97,8 @@ class OnlinePortfolio:
         scores, log_slopes = np.transpose([[state.score(y) for state, y in pairs]], (2, 0, 1))
         log_slopes -= [math.log(one.scale[0]) for one in seen]
         scores, added = joint_inputs(scores, log_slopes, widths)
-        out, self._memory = self._basket.dependence.advance(self._memory, scores)
+        levels = self._levels(rows, seen)[None]
+        out, self._memory = self._basket.dependence.advance(self._memory, scores, levels)
         for state, y in pairs:
             state.update(y)
         self._trackers, self._gaps = [one.tracker for one in seen], gaps
@@ -104,7 +115,8 @@ class OnlinePortfolio:
         seen = [parts.observed(row, tracker) for parts, row, tracker in margins]
         shapes = np.array([state.shape() for state in self._states])
         means, scales = np.array([[one.mean, one.scale] for one in seen]).transpose(1, 0, 2)
-        return StepLaw(basket.dependence, self._memory, means[:, 0], scales * shapes)
+        levels = self._levels(rows, seen)
+        return StepLaw(basket.dependence, self._memory, levels, means[:, 0], scales * shapes)
 
     def covariance(self, *, time: Any = None) -> pd.DataFrame:
         """That of the next row's returns."""
@@ -127,28 +139,30 @@ class OnlinePortfolio:
 def simulate(basket: Basket, blank: Rows, rng: Seed) -> PortfolioSimulation:
     """One path, with every filter exact, through rows of which only the times count."""
     generator, dependence, size = np.random.default_rng(rng), basket.dependence, len(basket.risky)
-    memory, scores = Memory.empty(size), np.empty((size, len(blank)))
-    for t in range(len(blank)):
-        law = StepLaw(dependence, memory, np.empty(0), np.empty(0))
-        draws, scale = generator.standard_normal((size + 1, 1)), law.scale
-        scores[:, t : t + 1] = law.t_scores(law.shocks(draws[1:], draws[0]))
-        normal = look_up(scale.normal, scale.first, scale.step, scores[:, t])
-        memory = dependence.advance(memory, normal[None])[1]
-    returns, ranges = np.empty_like(scores), {}
-    for i, name in enumerate(basket.risky):
-        parts, spans = basket.margins[name].parts, np.empty(len(blank))
+    parts, rows = [basket.margins[name].parts for name in basket.risky], []
+    for name, one in zip(basket.risky, parts, strict=True):
         with about(name):
-            unseen = blank.y if parts.scale.range_law else None
-            rows = basket.checked(name, replace(blank, high_low=unseen))
-        state, tracker = StateFilter(parts), Tracker(parts.scale)
-        for t in range(len(blank)):
-            y = look_up(state.shape() @ scale.basis, scale.first, scale.step, scores[i, t : t + 1])
-            noise = y / parts.spec.volatility(x := np.array([state.state()]))
-            drawn, _, span, tracker = draw_row(parts, tracker, rows[t : t + 1], x, noise, generator)
-            returns[i, t], spans[t] = drawn[0], span[0]
+            unseen = blank.y if one.scale.range_law else None
+            rows.append(basket.checked(name, replace(blank, high_low=unseen)))
+    states, trackers = [StateFilter(one) for one in parts], [Tracker(one.scale) for one in parts]
+    memory, (returns, spans) = Memory.empty(size), np.empty((2, size, len(blank)))
+    for t, draws in enumerate(generator.standard_normal((len(blank), size + 1, 1))):
+        row = [one[t : t + 1] for one in rows]
+        scales, entered = zip(*map(Tracker.enter, trackers, row), strict=True)
+        levels = np.array(list(map(_level, states, trackers, row, scales)))
+        law = StepLaw(dependence, memory, levels, np.empty(0), np.empty(0))
+        scores, scale = law.t_scores(law.shocks(draws[1:], draws[0])), law.scale
+        normal = look_up(scale.normal, scale.first, scale.step, scores[:, 0])
+        memory = dependence.advance(memory, normal[None], levels[None])[1]
+        for i, (one, state) in enumerate(zip(parts, states, strict=True)):
+            y = look_up(state.shape() @ scale.basis, scale.first, scale.step, scores[i])
+            own = one.spec.volatility(np.array([state.state()]))
+            drawn, span, trackers[i] = finish_row(
+                one, entered[i], scales[i] * own, y / own, generator
+            )
+            returns[i, t], spans[i, t] = drawn[0], span[0]
             state.update(float(y[0]))
-        if parts.scale.range_law:
-            ranges[name] = spans
+    ranges = {name: spans[i] for i, name in enumerate(basket.risky) if parts[i].scale.range_law}
     table = basket.spread_over(basket.assets, returns, cash=1).T
     frame = pd.DataFrame(table, blank.index, list(basket.assets))
     return PortfolioSimulation(frame, pd.DataFrame(ranges, blank.index) if ranges else None)

@@ -23,6 +23,7 @@ def of(basket: Basket) -> dict[str, Any]:
         "cash": dict(basket.cash),
         "gap_powers": dict(basket.gap_powers),
         "params": dict(basket.dependence.params),
+        "moving_average": basket.dependence.moving_average,
     } | {name: getattr(basket.dependence, name).tolist() for name in _ARRAYS}
 
 
@@ -43,6 +44,11 @@ def parts(record: Mapping[str, Any]) -> tuple[Any, ...]:
     definite = np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0
     if not (definite and (spread > 0).all() and np.isfinite(leaders + followers).all()):
         raise ValueError("its long-run matrix is not a covariance, or its lags are not valid")
-    params = {name: finite_number(name, record["params"][name]) for name in PARAMETERS}
-    dependence = Dependence(params, matrix, leaders, followers, spread)
+    given, moving_average = record["params"], record.get("moving_average", False)
+    if "moving_average" not in record:  # version 1
+        given = {"market_pooling": 0.0, "residual_pooling": 0.0} | given
+    if not isinstance(moving_average, bool):
+        raise ValueError("its moving_average must be true or false")
+    params = {name: finite_number(name, given[name]) for name in PARAMETERS}
+    dependence = Dependence(params, matrix, leaders, followers, spread, moving_average)
     return tuple(record["assets"]), margins, cash, powers, dependence

@@ -26,8 +26,9 @@ _MOST_ENTRIES = 50_000_000
 
 def mean_correlation(law: StepLaw) -> float:
     """That of the scores, over every pair; NaN for one asset."""
-    common, size = np.outer(law.loadings, law.loadings), len(law.matrix)
-    matrix = correlation(law.variances[0] * common + law.variances[1] * (law.matrix - common))
+    residual, size = law.matrix - np.outer(law.loadings, law.loadings), len(law.matrix)
+    common = np.outer(law.exposures, law.exposures)
+    matrix = correlation(law.variances[0] * common + law.variances[1] * residual)
     return float((matrix.sum() - size) / (size * (size - 1))) if size > 1 else np.nan
 
 
@@ -52,8 +53,8 @@ class PortfolioResult(FilterResult):
     def mean_correlation(self) -> pd.Series[float]:
         """The correlation of the assets' scores, averaged over every pair."""
         dependence, nothing = self._run.basket.dependence, np.empty(0)
-        memories = self._run.memories(range(len(self)))
-        values = [mean_correlation(StepLaw(dependence, one, nothing, nothing)) for one in memories]
+        rows = zip(self._run.memories(range(len(self))), self._run.levels, strict=True)
+        values = [mean_correlation(StepLaw(dependence, *one, nothing, nothing)) for one in rows]
         return pd.Series(values, self.volatility.index, name="mean_correlation")
 
     def _matrices(self, rows: list[int]) -> Iterator[FloatArray]:

@@ -2,5 +2,5 @@
 
 from ssfilters.portfolio.model import PortfolioModel
 
-VERSION = 1
+VERSION = 2  # which added the two pooling parameters, and lags that are a moving average
 KINDS = {"PortfolioModel": PortfolioModel}

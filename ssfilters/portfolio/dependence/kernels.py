@@ -1,4 +1,4 @@
-"""The two recursions of the joint law, and a table look-up. `model.py` has the equations."""
+"""The recursions of the joint law, and a table look-up. `model.py` has the equations."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,12 +13,14 @@ SLOW_PERSISTENCE = 0.99
 
 
 class Coefficients(NamedTuple):
-    """The parameters, which `model.PARAMETERS` describes. The first four need a matrix pass."""
+    """The parameters, which `model.PARAMETERS` describes. The first six need a matrix pass."""
 
     fast_weight: float
     fast_decay: float
     slow_weight: float
     df: float
+    market_pooling: float
+    residual_pooling: float
     market_df: float
     market_skew: float
     market_level: float
@@ -192,6 +194,14 @@ def weigh(c: Coefficients, rows: FloatArray, state: FloatArray, out: FloatArray)
         )
         now = respond(c, now, market, square, count)
     state[0], state[1], state[2], state[3] = now
+
+
+@kernel
+def accumulate(decay: float, before: FloatArray, rows: FloatArray) -> None:
+    """Add to each row, in place, the decayed sum of those before it."""
+    for t in range(len(rows)):
+        for i in range(len(before)):
+            rows[t, i] += decay * (rows[t - 1, i] if t else before[i])
 
 
 @kernel

@@ -14,6 +14,8 @@ _PRIOR_ROWS = 0.02  # of uncorrelated scores, for each asset: they keep every ma
 _LAG_COMPONENTS = 12
 # Changing volatility widens the range of chance correlations beyond that of independent rows.
 _CHANCE_MARGIN = 1.2
+_RICCATI_ROUNDS = 100
+_LONGEST_ECHO = 0.9  # the share of an error in a moving average's mean that outlasts a row
 
 
 def correlation(matrix: FloatArray) -> FloatArray:
@@ -123,3 +125,31 @@ def lead_and_lag(x: FloatArray) -> tuple[FloatArray, FloatArray]:
     shrunk = np.sqrt(strengths[kept] ** 2 - (2 * math.sqrt(len(values) / len(x))) ** 2)
     followers = vectors * np.sqrt(values) @ left[:, kept]
     return leaders[:, kept], followers * np.minimum(shrunk, recent[kept]).clip(max=0.9)
+
+
+def as_moving_average(
+    x: FloatArray, leaders: FloatArray, followers: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The same for the last row's surprise u: `x[t] = u[t] + followers @ leaders.T @ u[t - 1]`.
+
+    It has the same covariance C with the row before, and none with earlier rows. The covariance
+    of u solves `U = E[x x'] - C inv(U) C'`. An estimated C can be too strong for any moving
+    average, and is then weakened until it is not.
+    """
+    matrix = second_moments(x)
+    basis = np.linalg.qr(np.hstack([matrix @ leaders, followers]))[0]
+    # All happens within the span of these few vectors, where U and E[x x'] alone differ.
+    whole = np.linalg.inv(basis.T @ (duals := np.linalg.solve(matrix, basis)))
+    ahead, behind = basis.T @ followers, basis.T @ matrix @ leaders
+    weakening = 1.0
+    while True:
+        lagged, own = weakening * ahead @ behind.T, whole
+        for _ in range(_RICCATI_ROUNDS):
+            own = whole - lagged @ np.linalg.solve(own, lagged.T)
+            if np.linalg.eigvalsh(own)[0] <= 0:
+                break
+        else:
+            found = duals @ whole @ np.linalg.solve(own, behind)
+            if np.abs(np.linalg.eigvals(weakening * found.T @ followers)).max() < _LONGEST_ECHO:
+                return found, weakening * followers
+        weakening *= 0.99

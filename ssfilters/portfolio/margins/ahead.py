@@ -5,25 +5,36 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ratdens.internals import FloatArray
-from ssfilters.portfolio.margins.laws import Ladder
+from ssfilters.portfolio.margins.laws import Ladder, calendar_effects
 from ssfilters.portfolio.scores import KNOTS
 from ssfilters.volatility.filters.prediction import PredictiveLaws
 from ssfilters.volatility.filters.quadrature.chain import Chain, verify
-from ssfilters.volatility.models.simulation import draw_row
 from ssfilters.volatility.parts import Parts
 from ssfilters.volatility.parts.scale import Tracker
 from ssfilters.volatility.rows import Rows
+from ssfilters.volatility.terms.base import Draw
 
 _KNOT_MASSES = np.exp(-(KNOTS**2) / 2) / np.exp(-(KNOTS**2) / 2).sum()
 
 
 def _likelihoods(chain: Chain, y: Any) -> FloatArray:
     return np.asarray(chain.spec.noise.pdf(np.divide.outer(y, chain.scales)) / chain.scales)
+
+
+def finish_row(
+    parts: Parts, tracker: Tracker, volatility: Any, noise: FloatArray, rng: np.random.Generator
+) -> tuple[FloatArray, FloatArray, Tracker]:
+    """The return, the range and the next tracker, for a row that `tracker` has entered."""
+    y, law = parts.entered_mean(tracker) + volatility * noise, parts.scale.range_law
+    level = volatility if tracker.range_level is None else tracker.range_level
+    high_low = level * law.draw(noise, rng) if law else np.full(len(y), np.nan)
+    return y, high_low, tracker.observe(y, high_low, Draw(noise, rng))
 
 
 @dataclass(frozen=True)
@@ -37,9 +48,11 @@ class MarginOrigin:
 
     Attributes:
         shape: The next standardized return's quantiles at the `KNOTS`.
+        volatility: Its expected volatility.
         response: How each of them would move the level, with mean 0 and variance 1.
         drifts: The mean of the log level at each step,
         gains: and the size of the response after it.
+        offsets: At each step, a `Margin`'s level less the logarithm of the ratio to the shape.
         state: The state's mean, and its slope against the log level.
         uncertainty: The standard deviation of the next log volatility.
     """
@@ -48,9 +61,11 @@ class MarginOrigin:
     tracker: Tracker
     ahead: Rows
     shape: FloatArray
+    volatility: float
     response: FloatArray
     drifts: FloatArray
     gains: FloatArray
+    offsets: FloatArray
     state: tuple[float, float]
     uncertainty: float
 
@@ -59,16 +74,37 @@ class MarginOrigin:
         observed = self.parts.observed(self.ahead[:1], self.tracker)
         return float(observed.mean[0]), observed.scale[0] * self.shape
 
+    @cached_property
+    def _next_scale(self) -> float:
+        return float(self.tracker.enter(self.ahead[:1])[0][0])
+
+    def next_volatility(self) -> float:
+        """The next row's expected volatility."""
+        return self._next_scale * self.volatility
+
+    def next_level(self) -> float:
+        """Its level, as a `Margin` has it."""
+        return math.log(self._next_scale) + float(self.offsets[0])
+
+    def enter(self, k: int, tracker: Tracker, level: FloatArray) -> tuple[FloatArray, Tracker]:
+        """The ratio of step k's returns to values of the shape, and the tracker for `step`."""
+        scale, tracker = tracker.enter(self.ahead[k : k + 1])
+        return scale * np.exp(self.drifts[k] + level), tracker
+
     def step(
-        self, k: int, tracker: Tracker, level: FloatArray, y: FloatArray, rng: np.random.Generator
-    ) -> tuple[FloatArray, FloatArray, Tracker]:
-        """From values `y` of the shape: the returns, their ratio to those, and the next tracker."""
+        self,
+        k: int,
+        tracker: Tracker,
+        level: FloatArray,
+        ratio: FloatArray,
+        y: FloatArray,
+        rng: np.random.Generator,
+    ) -> tuple[FloatArray, Tracker]:
+        """From values `y` of the shape: the returns, and the next tracker."""
         logs = self.drifts[k] + level
-        x, size = self.state[0] + self.state[1] * logs, np.exp(logs)
-        size /= self.parts.spec.volatility(x)
-        row = self.ahead[k : k + 1]
-        returns, volatility, _, tracker = draw_row(self.parts, tracker, row, x, size * y, rng)
-        return returns, volatility * size, tracker
+        size = np.exp(logs) / self.parts.spec.volatility(self.state[0] + self.state[1] * logs)
+        returns, _, tracker = finish_row(self.parts, tracker, ratio / size, size * y, rng)
+        return returns, tracker
 
 
 def origins(
@@ -99,9 +135,11 @@ def origins(
             tracker,
             coming,
             shape,
+            float(masses[0] @ chain.scales),
             response / max(math.sqrt(_KNOT_MASSES @ response**2), 1e-12),
             means - means[0],
             np.array(gains),
+            means[0] - calendar_effects(tracker, coming),
             (centre, masses[0] @ ((nodes - centre) * (logs - means[0])) / variance),
             math.hypot(math.sqrt(variance), parts.scale.error),
         )
@@ -124,6 +162,10 @@ class StateFilter:
     def state(self) -> float:
         """The next state's mean."""
         return float(self._masses @ self._chain.grid.nodes)
+
+    def level(self) -> float:
+        """The mean logarithm of the next standardized return's volatility."""
+        return float(self._masses @ np.log(self._chain.scales))
 
     def score(self, y: float) -> tuple[float, float]:
         """The normal score of y, and the logarithm of its derivative."""

@@ -21,10 +21,11 @@ from ssfilters.volatility.rows import Rows
 
 
 class FittedMargin(NamedTuple):
-    """The model of `fit_volatility`, with the scores and log slopes of its `Margin`."""
+    """The model of `fit_volatility`, with the scores, log slopes and levels of its `Margin`."""
 
     scores: FloatArray
     log_slopes: FloatArray
+    levels: FloatArray
     model: ScaledSV
     converged: bool
     notes: list[Note]
@@ -41,7 +42,7 @@ def fit_margin(rows: Rows) -> FittedMargin:
             Note("unusual", "These returns are unlike a market's: look for a peg or bad prices.")
         )
     margin = Margin.of(PredictiveLaws(model.parts, sample.rows, 1), None)
-    return FittedMargin(margin.scores, margin.log_slopes, model, optimum.converged, notes)
+    return FittedMargin(*margin[:3], model, optimum.converged, notes)
 
 
 class MarginFits(Mapping[str, VolatilityFit[ScaledSV]]):

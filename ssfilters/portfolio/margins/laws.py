@@ -12,6 +12,8 @@ from ssfilters.portfolio.scores import EDGE, KNOTS, edge_slopes, normal_logpdf
 from ssfilters.volatility.filters.prediction import PredictiveLaws
 from ssfilters.volatility.filters.quadrature.chain import Chain
 from ssfilters.volatility.filters.quadrature.densities import interpolate_rows
+from ssfilters.volatility.parts.scale import Tracker
+from ssfilters.volatility.rows import Rows
 
 # Returns are tabulated evenly in the inverse hyperbolic sine, out to 30,000 times the usual one.
 _RUNG, _REACH, _KNEE = 0.125, 104, 0.15
@@ -68,12 +70,22 @@ class Ladder:
         return scores, log_slopes
 
 
+def calendar_effects(tracker: Tracker, rows: Rows) -> FloatArray:
+    """The part of the log volatility of the rows after a tracker's that their times foretell."""
+    scale = tracker.scale
+    dated = [bool({"times", "dates"} & {*one.needs}) for one in scale.terms for _ in one.parameters]
+    if not any(dated):
+        return np.zeros(len(rows))
+    return np.asarray(tracker.through(rows)[0] @ (np.array(scale.coefficients) * dated))
+
+
 class Margin(NamedTuple):
     """What the joint model needs of one asset, for each row and given the earlier ones.
 
     Attributes:
         scores: The return's normal score; NaN where it is missing.
         log_slopes: The logarithm of that score's derivative by the return.
+        levels: The expected log volatility, less its `calendar_effects`.
         mean: The return's mean,
         volatility: its expected volatility,
         quantiles: and its quantiles at the `KNOTS`, less the mean, if they were asked for.
@@ -81,6 +93,7 @@ class Margin(NamedTuple):
 
     scores: FloatArray
     log_slopes: FloatArray
+    levels: FloatArray
     mean: FloatArray
     volatility: FloatArray
     quantiles: Any
@@ -91,12 +104,14 @@ class Margin(NamedTuple):
         chain, size = laws.grids.fine, len(laws.rows)
         ladder, scores, quantiles = Ladder(chain), [], [np.empty((0, len(KNOTS)))]
         for rows in chain.blocks():
-            table = ladder.scores(chain.predicted(rows))
-            scores.append(ladder.score(table, chain.y[rows], np.log(chain.likelihoods[rows])))
+            table = ladder.scores(masses := chain.predicted(rows))
+            score = ladder.score(table, chain.y[rows], np.log(chain.likelihoods[rows]))
+            scores.append([*score, masses @ np.log(chain.scales)])
             if first is not None and min(rows.stop, size) > max(first, rows.start):
                 wanted = slice(max(first - rows.start, 0), size - rows.start)
                 quantiles.append(ladder.quantiles(table[wanted]) * laws.scale[rows][wanted, None])
-        score, log_slope = np.hstack(scores)[:, :size]
+        (score_of_row, log_slope, level), logs = np.hstack(scores)[:, :size], np.log(laws.scale)
+        level += logs - calendar_effects(Tracker(laws.parts.scale), laws.rows)
         volatility = laws.scale * chain.expected_volatility[:size]
         compact = np.vstack(quantiles).astype(np.float32)
-        return cls(score, log_slope - np.log(laws.scale), laws.mean, volatility, compact)
+        return cls(score_of_row, log_slope - logs, level, laws.mean, volatility, compact)

@@ -43,7 +43,7 @@ def moments(law: StepLaw) -> tuple[FloatArray, FloatArray]:
 
     own = np.sqrt(np.maximum(1 - loadings**2, 1e-14))
     e = np.outer(own, np.outer(spreads, _OWN[0]))
-    e += np.outer(loadings, np.repeat(centres, len(_OWN[0])))
+    e += np.outer(law.exposures, np.repeat(centres, len(_OWN[0])))
     values = law.returns(e).reshape(size, len(masses), -1)
     mean = values @ _OWN[1] @ masses
     values -= mean[:, None, None]

@@ -20,7 +20,7 @@ from ssfilters.portfolio.dependence.model import Dependence, Memory
 from ssfilters.portfolio.margins.ahead import MarginOrigin
 from ssfilters.portfolio.risk.losses import BATCHES
 from ssfilters.portfolio.risk.step import compose, look_up, toward_loss, typical_sizes, unit
-from ssfilters.portfolio.scores import TScores, squeezed
+from ssfilters.portfolio.scores import TScores
 
 _OWN_ROWS = 16  # older scores are pooled over the paths
 _LEANING = np.array([2, 3, 1, 2])  # of eight paths: plain, leaning throughout, early, at one step
@@ -128,13 +128,23 @@ def walk(
     exposure += dependence.leaders @ (dependence.followers.T @ exposure)
 
     correlations, leaning = _Correlations(dependence, memory), _Leaning(count, horizon, risk, rng)
-    log_variances, last = memory.log_variances, memory.last[:, None]
+    log_variances, last, usual = memory.log_variances, memory.last[:, None], memory.usual
     trackers, levels = [one.tracker for one in margins], np.zeros((size, count))
     probes, probe_weights = toward_loss((rng.permutation(count) + 0.5) / count, risk)
     for k in range(horizon):
+        ratios = np.empty((size, count))
+        for i, margin in enumerate(margins):
+            ratios[i], trackers[i] = margin.enter(k, trackers[i], levels[i])
+        excess, usual = usual.take(np.log(ratios) + [[one.offsets[k]] for one in margins])
+        widths, extra = dependence.pooling(excess)
+        widths *= spread
+        extra *= market
+
         shared, before = correlations.shared(), leaning.weight
         root, spreads = np.linalg.cholesky(shared), np.sqrt(np.diag(shared))
-        loss = unit(root.T @ (exposure * dependence.spread / spreads))
+        slopes = exposure * widths.mean(axis=1)
+        slopes += market[:, 0] * (slopes @ extra.mean(axis=1))
+        loss = unit(root.T @ (slopes / spreads))
         white = rng.standard_normal((size, count))
         drawn = leaning.move(k, plain := loss @ white)
         white += np.outer(loss, drawn - plain)
@@ -150,29 +160,31 @@ def walk(
         length = np.sqrt(np.einsum("ij,ij->j", scaled, loadings))
         loadings *= inverse / length
         normal *= inverse
+        exposures = loadings + extra * length
 
         variances, mixing = dependence.variances(log_variances), rng.standard_normal(count)
         mean, common = dependence.lagged_mean(last), market[:, 0] @ normal / length
-        e, move, mixed = compose(c, normal, loadings, common, mixing, variances)
-        z = mean + spread * e
+        e, move, mixed = compose(c, normal, loadings, exposures, common, mixing, variances)
+        z = mean + widths * e
         normal += (root @ loss)[:, None] * inverse * (probes - drawn)
-        e = compose(c, normal, loadings, market[:, 0] @ normal / length, mixing, variances)[0]
+        common = market[:, 0] @ normal / length
+        e = compose(c, normal, loadings, exposures, common, mixing, variances)[0]
         values, other = (
-            look_up(tables, scale.first, scale.step, x) for x in (z, mean + spread * e)
+            look_up(tables, scale.first, scale.step, x) for x in (z, mean + widths * e)
         )
 
-        returns, ratios = np.empty((2, size, count))
+        returns = np.empty((size, count))
         for i, margin in enumerate(margins):
-            returns[i], ratios[i], trackers[i] = margin.step(
-                k, trackers[i], levels[i], values[i], rng
+            returns[i], trackers[i] = margin.step(
+                k, trackers[i], levels[i], ratios[i], values[i], rng
             )
         probe = weights @ (returns + ratios * (other - values))
-        held = ratios * (weights[:, None] * sizes * spread)
-        along = np.einsum("ij,ij->j", held, np.broadcast_to(loadings, held.shape)) ** 2
+        held = ratios * (weights[:, None] * sizes) * widths
+        along, exposed = ((held * one).sum(axis=0) ** 2 for one in (loadings, exposures))
         held *= inverse
         total = np.einsum("ij,ij->j", held, shared @ held)
         total += sum(np.einsum("ij,ij->j", own, held) ** 2 for own in correlations.own())
-        volatility = np.sqrt(variances[0] * along + variances[1] * np.maximum(total - along, 0))
+        volatility = np.sqrt(variances[0] * exposed + variances[1] * np.maximum(total - along, 0))
         yield JointStep(returns, leaning.weight, before, probe, before * probe_weights, volatility)
 
         # The residuals' square is that of the shared part's draws, which differs very little.
@@ -180,7 +192,8 @@ def walk(
         square = mixed * np.maximum(np.einsum("ij,ij->j", white, white) - (axis @ white) ** 2, 0)
         respond = kernels.respond.py_func  # type: ignore[attr-defined]
         log_variances = np.array(respond(c, log_variances, move, square, size - 1))
-        last = squeezed(look_up(scale.normal, scale.first, scale.step, z))
-        correlations.take((last - mean) / spread, leaning.weight)
+        scores = look_up(scale.normal, scale.first, scale.step, z)
+        last = dependence.left_by(scores, mean)
+        correlations.take(dependence.feed(scores, mean, spread), leaning.weight)
         gains = np.array([[one.gains[k]] for one in margins])
         levels = persistence * levels + gains * look_up(responses, scale.first, scale.step, z)

@@ -70,6 +70,7 @@ def compose(
     c: Coefficients,
     normal: FloatArray,
     loadings: FloatArray,
+    exposures: FloatArray,
     common: FloatArray,
     mixing: FloatArray,
     variances: tuple[Any, Any],
@@ -80,6 +81,7 @@ def compose(
         c: The parameters.
         normal: The draws.
         loadings: Each asset's correlation with the market.
+        exposures: How far it moves with the market: the same, but for the pooling.
         common: The market's part of each draw.
         mixing: Independent normal scores, for the residuals' tails.
         variances: Those of the market and of the residuals.
@@ -91,7 +93,8 @@ def compose(
     mixed = by_normal_score(mixing_table(c.df), mixing)
     residual = np.sqrt(variances[1] * mixed * coupling(c, market))
     e = normal * residual
-    e += loadings * (np.sqrt(variances[0]) * market - residual * common)
+    e -= loadings * (residual * common)
+    e += exposures * (np.sqrt(variances[0]) * market)
     return e, market, mixed
 
 
@@ -137,12 +140,14 @@ class StepLaw:
     """One row, given the earlier ones.
 
     Attributes:
-        mean: Each return's mean under its own margin.
+        levels: Each return's log volatility under its own margin, as a `Margin` has it.
+        mean: Its mean.
         quantiles: Its quantiles at the `KNOTS`, less that mean.
     """
 
     dependence: Dependence
     memory: Memory
+    levels: FloatArray
     mean: FloatArray
     quantiles: FloatArray
 
@@ -167,6 +172,21 @@ class StepLaw:
         return np.asarray(self.matrix @ market / math.sqrt(market @ self.matrix @ market))
 
     @cached_property
+    def _pooling(self) -> tuple[FloatArray, FloatArray]:
+        return self.dependence.pooling(self.memory.usual.take(self.levels[:, None])[0][:, 0])
+
+    @cached_property
+    def exposures(self) -> FloatArray:
+        """How far each e moves with the market."""
+        market = self.dependence.market
+        return np.asarray(self.loadings + self._pooling[1] * market * (market @ self.loadings))
+
+    @cached_property
+    def spread(self) -> FloatArray:
+        """How far each t score moves with its e."""
+        return np.asarray(self.dependence.spread * self._pooling[0])
+
+    @cached_property
     def variances(self) -> tuple[FloatArray, FloatArray]:
         return self.dependence.variances(self.memory.log_variances)
 
@@ -180,10 +200,8 @@ class StepLaw:
 
     def t_scores(self, e: FloatArray) -> FloatArray:
         """From e, as (asset, draw)."""
-        if not self.dependence.leaders.size:
-            return e
         mean = self.dependence.lagged_mean(self.memory.last)
-        return np.asarray(mean[:, None] + self.dependence.spread[:, None] * e)
+        return np.asarray(mean[:, None] + self.spread[:, None] * e)
 
     def returns(self, e: FloatArray) -> FloatArray:
         """From e, as (asset, draw)."""
@@ -195,20 +213,20 @@ class StepLaw:
         cell = int(np.clip(np.searchsorted(table, value) - 1, 0, len(table) - 2))
         place = cell + (value - table[cell]) / (table[cell + 1] - table[cell])
         mean = self.dependence.lagged_mean(self.memory.last)[asset]
-        return float((scale.first + scale.step * place - mean) / self.dependence.spread[asset])
+        return float((scale.first + scale.step * place - mean) / self.spread[asset])
 
     def shocks(self, white: FloatArray, mixing: FloatArray) -> FloatArray:
         """e, from independent normal draws."""
-        common, loadings = self.market_axis @ white, self.loadings[:, None]
-        c = self.dependence.c
-        return compose(c, self.root @ white, loadings, common, mixing, self.variances)[0]
+        c, common = self.dependence.c, self.market_axis @ white
+        slopes = self.loadings[:, None], self.exposures[:, None]
+        return compose(c, self.root @ white, *slopes, common, mixing, self.variances)[0]
 
     def sample(self, weights: FloatArray, points: Points) -> FloatArray:
         """The returns at the points, turned so that their first dimension is this portfolio."""
-        gradient = self.root.T @ (weights * typical_sizes(self.quantiles) * self.dependence.spread)
-        along = self.market_axis * (self.market_axis @ gradient)
+        held = weights * typical_sizes(self.quantiles) * self.spread
+        rest = self.root.T @ held - self.market_axis * (held @ self.loadings)
         market, residual = np.sqrt(self.variances)
-        loss = unit(market * along + residual * (gradient - along))
+        loss = unit(market * (held @ self.exposures) * self.market_axis + residual * rest)
         across = self.market_axis - loss * (loss @ self.market_axis)
         axes = np.array([loss, unit(across)] if across @ across > 1e-12 else [loss])
         white = axes.T @ (points.leading[: len(axes)] - axes @ points.others)

@@ -54,7 +54,7 @@ def _latent_posterior(
     law: StepLaw, residual: FloatArray, named: list[int], given: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """A grid of the market's move and the residuals' standard deviation, with its masses."""
-    c, loadings = law.dependence.c, law.loadings[named]
+    c, exposures = law.dependence.c, law.exposures[named]
     reach = np.arcsinh(30 + 3 * np.abs(given).max())
     market = np.sinh(steps := np.linspace(-reach, reach, _MARKET_NODES)[:, None])
     shift, stretch, _ = kernels.skewed_t_constants(c.market_df, c.market_skew)
@@ -68,7 +68,7 @@ def _latent_posterior(
         law.variances[1] * coupling(c, market) * mixed,
         market * law.variances[0] ** 0.5,
     )
-    gaps = given - moves * loadings
+    gaps = given - moves * exposures
     squares = np.einsum("ij,ji->i", gaps, np.linalg.solve(residual[np.ix_(named, named)], gaps.T))
     logs = logs - len(named) / 2 * np.log(variances) - squares[:, None] / (2 * variances)
     masses = np.exp(logs - logs.max()).ravel()
@@ -83,17 +83,17 @@ def stressed_returns(
     e = np.zeros((size, count))
     if others := [i for i in range(size) if i not in moves]:
         given = np.array([law.innovation(i, moves[i]) for i in named])
-        loadings = law.loadings[:, None]
-        residual = law.matrix - loadings * loadings.T + 1e-9 * np.eye(size)
+        exposures = law.exposures[:, None]
+        residual = law.matrix - np.outer(law.loadings, law.loadings) + 1e-9 * np.eye(size)
         markets, spreads, masses = _latent_posterior(law, residual, named, given)
         chosen = np.searchsorted(np.cumsum(masses), (np.arange(count // 2) + 0.5) / (count // 2))
         market, spread = np.tile(markets[chosen], 2), np.tile(spreads[chosen], 2)
         order, cut = named + others, len(named)
         root = np.linalg.cholesky(residual[np.ix_(order, order)])
-        known = np.linalg.solve(root[:cut, :cut], given[:, None] - loadings[named] * market)
+        known = np.linalg.solve(root[:cut, :cut], given[:, None] - exposures[named] * market)
         white = rng.standard_normal((len(others), count // 2))
         free = spread * np.hstack([white, -white])
-        e[order] = loadings[order] * market + root @ np.vstack([known, free])
+        e[order] = exposures[order] * market + root @ np.vstack([known, free])
     returns = law.returns(e)
     returns[named] = [[moves[i]] for i in named]
     return returns

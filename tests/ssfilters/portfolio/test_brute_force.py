@@ -40,9 +40,10 @@ def grid(pair, past):
         density = (chain.spec.noise.pdf(y[:, None] / chain.scales) / chain.scales) @ masses[0]
         score, slope = ladder.score(ladder.scores(masses).repeat(len(y), 0), y, np.log(density))
         scores.append(score), slopes.append(slope - np.log(laws.scale[-1]))
-    memory = next(BasketRun(pair, as_table(past)).memories([len(past)]))
+    run = BasketRun(pair, as_table(extended(past, [np.nan] * 2)))
+    memory, levels = next(run.memories([len(past)])), run.levels[-1:]
     logs = np.add.outer(*slopes) + [
-        [pair.dependence.advance(memory, np.array([[a, b]]))[0][0, 0] for b in scores[1]]
+        [pair.dependence.advance(memory, np.array([[a, b]]), levels)[0][0, 0] for b in scores[1]]
         for a in scores[0]
     ]
     for i, j in [(40, 35), (20, 50), (77, 3)]:
@@ -104,7 +105,10 @@ def test_a_stress_test_is_a_slice_of_the_density(pair, past, grid, place):
 
 
 def test_a_row_has_the_density_of_its_equations(pair):
-    """Three assets, by SciPy's multivariate t; with one missing, by the other two's matrix."""
+    """Three assets, by SciPy's multivariate t; with one missing, by the other two's matrix.
+
+    After a row of zeros, the log volatilities have risen by `levels`.
+    """
     from dataclasses import replace
 
     matrix, nothing = np.array([[1, 0.5, 0.2], [0.5, 1, -0.1], [0.2, -0.1, 1]]), np.empty((3, 0))
@@ -123,6 +127,10 @@ def test_a_row_has_the_density_of_its_equations(pair):
     def unit_t(df, variance=1.0):
         return stats.t(df, scale=np.sqrt(variance * (1 - 2 / df)))
 
+    levels = np.array([0.9, -0.3, 0.1])
+    rises = levels - np.average([0 * levels, levels], axis=0, weights=[0.995, 1])
+    excess = bounded_excess(rises - rises.mean())
+    memory = law.advance(Memory.empty(3), np.full((1, 3), np.nan), np.zeros((1, 3)))[1]
     for seen in ([0, 1, 2], [0, 2]):
         scores = np.full(3, np.nan)
         scores[seen] = np.array([-2.0, 0.3, 1.1])[seen]
@@ -130,26 +138,36 @@ def test_a_row_has_the_density_of_its_equations(pair):
         root = np.linalg.cholesky(matrix[np.ix_(seen, seen)])
         axes = np.linalg.qr(np.column_stack([root.T @ market[seen], np.eye(len(seen))]))[0]
         axes[:, 0] *= np.sign(axes[:, 0] @ root.T @ market[seen])
-        common, *rest = axes.T @ np.linalg.solve(root, z)
+        along = np.outer(market[seen], market[seen]) / np.sum(market[seen] ** 2)
+        pooling = np.diag(np.exp(-c.market_pooling * excess[seen])) @ along
+        pooling += np.diag(np.exp(-c.residual_pooling * excess[seen])) @ (np.eye(len(seen)) - along)
+        common, *rest = axes.T @ np.linalg.solve(pooling @ root, z)
         bounded = squeezed(common / np.exp(c.market_level / 2))
         shape = np.exp(c.residual_level) * coupled(c, bounded) * (1 - 2 / c.df)
         expected = unit_t(c.market_df, np.exp(c.market_level)).logpdf(common)
         expected += stats.multivariate_t(shape=shape * np.eye(len(rest)), df=c.df).logpdf(rest)
         expected += np.sum(stats.norm.logpdf(scores[seen]) - unit_t(c.df).logpdf(z))
-        found = law.advance(Memory.empty(3), scores[None])[0][0, 0]
-        assert found == pytest.approx(expected - np.log(np.diag(root)).sum(), abs=1e-6)
+        found = law.advance(memory, scores[None], levels[None])[0][0, 0]
+        assert found == pytest.approx(expected - np.log(np.linalg.det(pooling @ root)), abs=1e-6)
 
 
 def squeezed(x):
     return x / np.sqrt(1 + x * x / 25)
 
 
+def bounded_excess(x):
+    return x / np.sqrt(1 + 4 * x * x)
+
+
 def coupled(c, bounded):
     return (1 - c.tail_coupling + c.tail_coupling * bounded**2) * np.exp(c.tail_asymmetry * bounded)
 
 
-def plain_scores(law, memory, steps, paths, rng):
-    """Normal scores of two assets, as (step, path, asset), with a matrix for each path."""
+def plain_scores(law, memory, history, paths, rng):
+    """Normal scores of two assets, as (path, asset), with a matrix for each path.
+
+    Each step is sent its log volatilities. `history` holds the earlier ones.
+    """
     c, full = law.c, np.tril(memory.averages) + np.tril(memory.averages, -1).swapaxes(1, 2)
     fast, slow = full + memory.starts[:, None, None] * law.long_run
     logs, last = memory.log_variances[:, None], memory.last[None]
@@ -157,7 +175,12 @@ def plain_scores(law, memory, steps, paths, rng):
     t_scores = (
         -np.sign(knots) * stats.t.ppf(stats.norm.cdf(-abs(knots)), c.df) * np.sqrt(1 - 2 / c.df)
     )
-    for _ in range(steps):
+    history, scores = [*history], None
+    while True:
+        history.append((yield scores))
+        ages = 0.995 ** np.arange(len(history))[::-1]
+        rises = history[-1] - sum(map(np.multiply, ages / ages.sum(), history))
+        excess = bounded_excess(rises - rises.mean(axis=1, keepdims=True))
         q = c.slow_weight * slow + (1 - c.slow_weight) * law.long_run
         q = c.fast_weight * fast + (1 - c.fast_weight) * q
         rho = q[..., 0, 1] / np.sqrt(q[..., 0, 0] * q[..., 1, 1])
@@ -169,10 +192,12 @@ def plain_scores(law, memory, steps, paths, rng):
         rest = rng.standard_t(c.df, paths) * np.sqrt(1 - 2 / c.df)
         common = market * np.sqrt(np.exp(c.market_level + logs[0] + logs[2]) * (1 + rho) / 2)
         spread = np.exp(c.residual_level + logs[1] + logs[3]) * coupled(c, squeezed(market))
-        e = common[:, None] + np.outer(rest * np.sqrt(spread * (1 - rho) / 2), [1, -1])
+        own = np.outer(rest * np.sqrt(spread * (1 - rho) / 2), [1, -1])
+        e = common[:, None] * np.exp(-c.market_pooling * excess)
+        e += own * np.exp(-c.residual_pooling * excess)
         mean = last @ law.leaders @ law.followers.T
-        yield (scores := np.interp(mean + law.spread * e, t_scores, knots))
-        feed = ((last := squeezed(scores)) - mean) / law.spread
+        scores = np.interp(mean + law.spread * e, t_scores, knots)
+        last, feed = (scores - mean).clip(-4, 4), squeezed((scores - mean) / law.spread)
         products = feed[:, :, None] * feed[:, None]
         fast, slow = fast + (1 - c.fast_decay) * (products - fast), slow + 0.002 * (products - slow)
         first, second = (
@@ -190,19 +215,20 @@ def plain_scores(law, memory, steps, paths, rng):
         logs[1] += c.residual_reaction * second + c.residual_spillover * first
 
 
-def plain_returns(margin, past, scores, rng):
-    """The returns with these scores, by a grid filter on every path."""
+def plain_returns(margin, past, steps, count, rng):
+    """By a grid filter on every path: a step's log volatility, then the returns of sent scores."""
     parts, rows = margin.parts, margin._rows(past)
     laws = PredictiveLaws(parts, rows, 1, 0.05)
-    chain, tracker, ahead = laws.grids.coarse, laws.tracker, rows.ahead(len(scores))
+    chain, tracker, ahead = laws.grids.coarse, laws.tracker, rows.ahead(steps)
     rungs = parts.spec.volatility(0.0) * 0.5 * np.sinh(np.linspace(-5.5, 5.5, 111))
     below = parts.spec.noise.cdf(rungs / chain.scales[:, None]).astype(np.float32)
     heights = (parts.spec.noise.pdf(rungs[:, None] / chain.scales) / chain.scales).astype(
         np.float32
     )
-    masses = chain.predicted(slice(len(rows), len(rows) + 1)).repeat(scores.shape[1], 0)
-    masses, paths = masses.astype(np.float32), np.arange(scores.shape[1])
-    for k, score in enumerate(scores):
+    masses = chain.predicted(slice(len(rows), len(rows) + 1)).repeat(count, 0)
+    masses, paths = masses.astype(np.float32), np.arange(count)
+    for k in range(steps):
+        score = yield masses @ np.log(chain.scales) + np.log(tracker.enter(ahead[k : k + 1])[0])
         table = masses @ below
         cell = (table[:, 1:-1] < stats.norm.cdf(score).astype(np.float32)[:, None]).sum(axis=1)
         low, high = (stats.norm.ppf(table[paths, cell + j].clip(1e-12, 1 - 2e-7)) for j in (0, 1))
@@ -215,17 +241,15 @@ def plain_returns(margin, past, scores, rng):
 
 
 def test_totals_are_those_of_a_plain_simulation(pair, past):
-    rng, memory = (
-        np.random.default_rng(0),
-        next(BasketRun(pair, as_table(past)).memories([len(past)])),
-    )
-    scores = np.array(list(plain_scores(pair.dependence, memory, 4, PATHS, rng)))
-    paths = np.array(
-        [
-            list(plain_returns(pair.margins[name], past[name], scores[..., k], rng))
-            for k, name in enumerate(pair.risky)
-        ]
-    )
+    rng, run = np.random.default_rng(0), BasketRun(pair, as_table(past))
+    assert not any(one.scale.needs for one in pair.margins.values())  # no calendar
+    joint = plain_scores(pair.dependence, next(run.memories([len(past)])), run.levels, PATHS, rng)
+    margins = [plain_returns(pair.margins[name], past[name], 4, PATHS, rng) for name in pair.risky]
+    paths = np.empty((2, 4, PATHS))
+    next(joint)
+    for k in range(4):
+        scores = joint.send(np.column_stack([next(one) for one in margins]))
+        paths[:, k] = [one.send(own) for one, own in zip(margins, scores.T, strict=True)]
     for weights in ([0.5, 0.5], [1, -0.8]):
         ahead, values = pair.forecast(past, 4, weights=weights, risk=0.05), paths.T @ weights
         for prefix, sample in [("total_", values.sum(axis=1)), ("", values[:, -1])]:

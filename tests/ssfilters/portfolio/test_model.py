@@ -13,7 +13,7 @@ from ssfilters import Model, Result, fit_volatility, load_model
 from ssfilters.portfolio import fit_portfolio
 
 WEIGHTS = {"USD": 0.8, "AUD": 0.5, "NOK": -0.3}
-SAMPLE = Path(__file__).parents[2] / "samples" / "portfolio-model-1.json"
+SAMPLES = Path(__file__).parents[2] / "samples"
 
 
 def test_the_fit_is_of_its_model_and_of_the_assets_own(fit, returns):
@@ -138,15 +138,18 @@ def test_a_saved_model_keeps_every_digit(fit, returns, tmp_path):
     for change, cause in [
         ({"long_run": [[1.0]]}, "not those of 3"),
         ({"cash": {"X": 0}}, "assets"),
+        ({"moving_average": "no"}, "true or false"),
     ]:
         path.write_text(json.dumps(record | {"model": record["model"] | change}))
         with pytest.raises(ValueError, match=f"damaged.*{cause}"):
             load_model(path)
 
 
-def test_the_first_stored_format_still_opens(returns):
-    """The sample has a lag and cash, and remembers what it gave when it was written."""
-    model, about = load_model(SAMPLE), json.loads(SAMPLE.read_text())["about"]
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_stored_format_still_opens(returns, version):
+    """A sample has a lag and cash, and remembers what it gave when it was written."""
+    path = SAMPLES / f"portfolio-model-{version}.json"
+    model, about = load_model(path), json.loads(path.read_text())["about"]
     table = returns[["AUD", "NOK"]][:100].assign(deposit=0.01)
     assert model.filter(table).loglik == pytest.approx(about["loglik"], abs=1e-4)
     assert model.forecast(table).value_at_risk[1] == pytest.approx(about["value_at_risk"], rel=3e-3)

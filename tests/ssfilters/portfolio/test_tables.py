@@ -105,9 +105,11 @@ def test_markets_that_close_apart_are_found_and_no_others():
     together, apart = halves[:-2:2] + halves[1:-1:2], halves[:-2:2] + halves[1:-1:2]
     apart[:, 0] = (halves[1:-1:2] + halves[2::2])[:, 0]  # it closes half a day later
     assert not long_run.lead_and_lag(together / np.sqrt(2))[0].size
-    law, peak = fit_dependence(apart / np.sqrt(2))
+    law, peak = fit_dependence(apart / np.sqrt(2), 0 * apart)
     assert peak.converged
-    lagged = law.followers @ law.leaders.T @ np.cov(apart.T) / 2
+    surprises = apart / np.sqrt(2) - law.lagged_means(apart / np.sqrt(2), np.zeros(3))[0]
+    assert law.moving_average
+    lagged = law.followers @ law.leaders.T @ np.cov(surprises.T)
     assert lagged[1:, 0] == pytest.approx(0.4, abs=0.08)
 
 
