@@ -15,7 +15,7 @@ from ssfilters.estimation.maximizer import NOT_CONVERGED, Maximum, climb, settle
 from ssfilters.estimation.surface import Surface
 from ssfilters.vector.gaussian_sum.noises import QUARTILE, NoiseLaw
 from ssfilters.vector.gaussian_sum.passes import ladder_gradient, run_loglik
-from ssfilters.vector.gaussian_sum.recursion import Effort
+from ssfilters.vector.gaussian_sum.system import Effort
 from ssfilters.vector.inference import Problem, is_gaussian, warn
 from ssfilters.vector.results import VectorResult
 

@@ -20,8 +20,9 @@ from ssfilters.vector.gaussian_sum.passes import (
     ScalarSums,
     run_filter,
 )
-from ssfilters.vector.gaussian_sum.recursion import FEW_STATES, Effort, LinearSystem, SumFilter
+from ssfilters.vector.gaussian_sum.recursion import SumFilter
 from ssfilters.vector.gaussian_sum.smoother import run_smoother
+from ssfilters.vector.gaussian_sum.system import FEW_STATES, Effort, LinearSystem
 from ssfilters.vector.results import VectorForecast, VectorResult
 from ssfilters.vector.rows import LabelledRows, gap_notes, label
 

@@ -18,7 +18,7 @@ from ssfilters._core.storage import write_record
 from ssfilters.estimation import Fit
 from ssfilters.vector import fitting, inference, matrices, rows
 from ssfilters.vector.gaussian_sum.noises import NoiseLaw, as_laws
-from ssfilters.vector.gaussian_sum.recursion import Effort, LinearSystem, at
+from ssfilters.vector.gaussian_sum.system import Effort, LinearSystem, at
 from ssfilters.vector.inference import MAX_HORIZON, Problem
 from ssfilters.vector.online import Arrival, OnlineVector
 from ssfilters.vector.results import VectorForecast, VectorResult, suffixes

@@ -12,7 +12,8 @@ from ratdens.internals import FloatArray
 from ssfilters._core.notes import Note, codes
 from ssfilters.vector import inference
 from ssfilters.vector.gaussian_sum.passes import filtered_law, is_unknown
-from ssfilters.vector.gaussian_sum.recursion import LinearSystem, SumFilter
+from ssfilters.vector.gaussian_sum.recursion import SumFilter
+from ssfilters.vector.gaussian_sum.system import LinearSystem
 from ssfilters.vector.rows import as_table
 
 

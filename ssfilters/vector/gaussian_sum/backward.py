@@ -15,16 +15,8 @@ import numpy as np
 from ratdens.internals import FloatArray
 from ssfilters.vector.gaussian_sum import diffuse, kernels
 from ssfilters.vector.gaussian_sum.diffuse import Adjoint, DiffuseUpdate, GaussianSum
-from ssfilters.vector.gaussian_sum.recursion import (
-    BLOCK,
-    Effort,
-    FilteredRow,
-    Hindsight,
-    LinearSystem,
-    NoiseSplit,
-    SumFilter,
-    at,
-)
+from ssfilters.vector.gaussian_sum.recursion import FilteredRow, Hindsight, NoiseSplit, SumFilter
+from ssfilters.vector.gaussian_sum.system import Effort, LinearSystem, at
 
 _TAPE_BYTES = 300e6  # beyond it the pass back runs the filter again, a block at a time
 
@@ -42,7 +34,7 @@ class BackwardPass:
 
     Attributes:
         end: The filter after the last row.
-        logliks: The log density of each row.
+        logliks: The log density of each row. In the opening only their sum is, unless `blind`.
         hindsight: What a walk that smooths has learnt, to guide the merging of another run.
         predicted: During a walk, the adjoint of the last transition's result.
     """
@@ -54,20 +46,26 @@ class BackwardPass:
         values: FloatArray,
         drifts: FloatArray | None,
         hindsight: Hindsight | None = None,
+        *,
+        blind: bool = False,
     ) -> None:
         self.end, self._values, self._drifts = SumFilter(system, effort, hindsight), values, drifts
+        self.end.last_row = None if blind else len(values) - 1
         self.hindsight: Hindsight = {}
         self.logliks = np.empty(len(values))
         self._blocks: list[list[FilteredRow] | SumFilter] = []
         stored = 0
-        for start in range(0, len(values), BLOCK):
+        for start in range(0, len(values), system.block):
             before, rows = self.end.fork(), self._advance(self.end)
-            self.logliks[start : start + BLOCK] = [row.loglik for row in rows]
+            self.logliks[start : start + len(rows)] = [row.loglik for row in rows]
             stored += sum(2 * row.mixture.cov.nbytes for row in rows)
             self._blocks.append(rows if stored < _TAPE_BYTES else before)
 
     def _advance(self, recursion: SumFilter) -> list[FilteredRow]:
-        rows, drifts = range(recursion.row, len(self._values))[:BLOCK], self._drifts
+        rows, drifts = (
+            range(recursion.row, len(self._values))[: recursion.system.block],
+            self._drifts,
+        )
         found = [
             recursion.step(self._values[t], None if drifts is None else drifts[t]) for t in rows
         ]
@@ -101,7 +99,7 @@ class BackwardPass:
                     arguments: Any = *remade, *adjoint, design
                     weight, first, second, by_rung = kernels.unsplit(*arguments)
                     adjoint = Adjoint(weight, first, second)
-                    on_noise(t, step.noise, by_rung)
+                    on_noise(t, step.noise, self.end.on_whole_ladder(t, step.noise, by_rung))
                     if len(step.vector) > n:
                         adjoint = diffuse.without_noise(adjoint, n)
                 if t:

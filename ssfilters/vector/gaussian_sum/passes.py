@@ -14,13 +14,8 @@ from numpy.typing import NDArray
 from ratdens.internals import FloatArray
 from ssfilters.vector.gaussian_sum.backward import BackwardPass
 from ssfilters.vector.gaussian_sum.diffuse import GaussianSum, clean_product
-from ssfilters.vector.gaussian_sum.recursion import (
-    Effort,
-    Hindsight,
-    LinearSystem,
-    SumFilter,
-    at,
-)
+from ssfilters.vector.gaussian_sum.recursion import Hindsight, SumFilter
+from ssfilters.vector.gaussian_sum.system import Effort, LinearSystem, at
 
 Flags = NDArray[np.bool_]
 
@@ -141,7 +136,8 @@ def run_loglik(
     system: LinearSystem, effort: Effort, values: FloatArray, drifts: FloatArray | None
 ) -> float:
     """The log-likelihood alone."""
-    step = SumFilter(system, effort).step
+    recursion = SumFilter(system, effort)
+    recursion.last_row, step = len(values) - 1, recursion.step
     return math.fsum(
         step(row, None if drifts is None else drifts[t]).loglik for t, row in enumerate(values)
     )

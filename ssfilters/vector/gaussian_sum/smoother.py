@@ -27,14 +27,8 @@ from ssfilters.vector.gaussian_sum.passes import (
     SmoothedNoises,
     is_unknown,
 )
-from ssfilters.vector.gaussian_sum.recursion import (
-    FEW_STATES,
-    Effort,
-    FilteredRow,
-    LinearSystem,
-    SumFilter,
-    at,
-)
+from ssfilters.vector.gaussian_sum.recursion import FilteredRow, SumFilter
+from ssfilters.vector.gaussian_sum.system import FEW_STATES, Effort, LinearSystem, at
 
 # Times the usual variance. The smoother's relative error is their square times the rounding's.
 _VAST_NOISE, _VAST_START = 1e5, 1e6
@@ -71,7 +65,7 @@ def _never_known(end: SumFilter, outputs: FloatArray) -> Flags:
 
 
 def _smoothed_noise(
-    ladder: FloatArray, by_rung: FloatArray, loc: float, limit: float
+    ladder: FloatArray, by_rung: FloatArray, loc: float, limit: float, screened: bool
 ) -> tuple[float, float, float, float]:
     """One entry of each of the arrays of `SmoothedNoises`, from the adjoint of the rungs."""
     from scipy.special import ndtr
@@ -82,6 +76,8 @@ def _smoothed_noise(
     spread = np.sqrt(np.maximum(variance + variance**2 * second / weight - move**2, 1e-300))
     centre, typical = mean + move - loc, math.exp(shares @ np.log(variance))
     beyond = ndtr((centre - limit) / spread) + ndtr((-centre - limit) / spread)
+    if screened:  # there the moments are noisy, and a wide rung is kept only for a wild value
+        beyond[variance > 2 * limit**2] = 1
     matched = by_rung[0] @ ladder[1] + by_rung[1] @ (ladder[2] - typical)
     return float(shares @ beyond), float(shares @ mean), typical, float(matched)
 
@@ -215,20 +211,22 @@ def run_smoother(
     """Each row's law given all rows, and whether each heavy-tailed noise passed its limit.
 
     An `earlier` pass guides the merging. Its findings stand where `effort.by_row` keeps fewer
-    components than it did.
+    components than it did, and then so do its log densities.
     """
-    run = BackwardPass(system, effort, values, drifts, earlier.hindsight if earlier else None)
+    hindsight = earlier.hindsight if earlier else None
+    run = BackwardPass(system, effort, values, drifts, hindsight, blind=earlier is None)
     tables, kept = np.zeros((4, len(values), len(system.laws))), np.zeros(len(values), dtype=bool)
     laws: list[RowLaw] = []
     if earlier and effort.by_row is not None:
         kept = effort.by_row < earlier.end.effort.components
         tables[:, kept] = np.array(earlier.noises)[:, kept]
-        run.logliks[kept] = earlier.logliks[kept]
+        run.logliks = earlier.logliks
 
     def on_noise(t: int, noise: int, by_rung: FloatArray) -> None:
         if not (kept[t] or (law := system.laws[noise]).gaussian):
             ladder = run.end.ladders[noise]
-            tables[:, t, noise] = _smoothed_noise(ladder, by_rung, law.loc, limits[noise])
+            screened = (t, noise) in run.end.screened
+            tables[:, t, noise] = _smoothed_noise(ladder, by_rung, law.loc, limits[noise], screened)
 
     for t, row, adjoint in run.walk(on_noise, smoothing=True):
         outputs = at(system.outputs, t)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ratdens.internals import FloatArray
 from ssfilters._core.checks import check_count
 from ssfilters.vector.gaussian_sum.noises import NoiseLaw
-from ssfilters.vector.gaussian_sum.recursion import LinearSystem
+from ssfilters.vector.gaussian_sum.system import LinearSystem
 from ssfilters.vector.structural.regressors import Regressors
 
 _LONGEST_BY_ROW, _HARMONICS = 60, 6

@@ -19,7 +19,7 @@ from ssfilters._core.storage import write_record
 from ssfilters.vector import fitting, inference, rows
 from ssfilters.vector.gaussian_sum.noises import NoiseLaw
 from ssfilters.vector.gaussian_sum.passes import run_loglik
-from ssfilters.vector.gaussian_sum.recursion import FEW_STATES, Effort
+from ssfilters.vector.gaussian_sum.system import FEW_STATES, Effort
 from ssfilters.vector.inference import MAX_HORIZON, Problem
 from ssfilters.vector.model import (
     FORMAT,

@@ -10,9 +10,10 @@ from scipy import stats
 from ratdens import RationalDensity, cauchy, mixture, student_t
 from ssfilters import ConvergenceWarning, RationalLinear
 from ssfilters.vector import VectorLinear
-from ssfilters.vector.gaussian_sum import backward, recursion
+from ssfilters.vector.gaussian_sum import backward
 from ssfilters.vector.gaussian_sum.noises import as_laws
 from ssfilters.vector.gaussian_sum.passes import ladder_gradient, run_loglik
+from ssfilters.vector.gaussian_sum.system import Effort
 
 pytestmark = pytest.mark.filterwarnings("ignore:The answer has not settled")
 
@@ -150,7 +151,7 @@ def test_a_ladder_has_the_density_in_relative_terms(density):
 def test_the_adjoint_is_the_gradient():
     model = VectorLinear([[1, 1], [0, 1]], [1, 0], [stats.t(4, 0, 0.3), 0.1], [stats.t(3)])
     problem = model._problem(model.simulate(25, rng=0).y, None)
-    effort, laws = recursion.Effort(6, 0.02, 0.0), problem.system.laws
+    effort, laws = Effort(6, 0.02, 0.0), problem.system.laws
     _, slopes = ladder_gradient(problem.system, effort, problem.values, None)
     for k, field in (0, "scale"), (0, "df"), (1, "scale"), (1, "loc"), (2, "df"), (2, "loc"):
         ends = [replace(laws[k], **{field: getattr(laws[k], field) + h}) for h in (-1e-7, 1e-7)]
@@ -193,7 +194,7 @@ def test_frozen_merges_make_the_likelihood_smooth():
     model = VectorLinear([[1, 1], [0, 1]], [1, 0], [student_t(3, scale=0.3), 0.05], [student_t(3)])
 
     def logliks(merges):
-        effort = recursion.Effort(6, 0.02, 0.0, merges)
+        effort = Effort(6, 0.02, 0.0, merges)
         models = (model.with_params({"noise_scale_0": s}) for s in np.linspace(1, 1.2, 11))
         return [run_loglik(one._system(), effort, y[:, None], None) for one in models]
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
 from ssfilters.vector import Structural, VectorLinear, fit_structural, fitting, inference
-from ssfilters.vector.gaussian_sum.recursion import Effort
+from ssfilters.vector.gaussian_sum.system import Effort
 from ssfilters.vector.structural.components import Composition, as_seasons
 from ssfilters.vector.structural.regressors import Regressors
 
@@ -56,20 +56,19 @@ def test_a_steady_season_matches_a_gibbs_sampler():
     assert np.linalg.eigvalsh(result.cov[12:]).min() > -1e-3
 
 
+@pytest.mark.filterwarnings("ignore:The answer has not settled")
 def test_unsettled_rows_are_refined_as_a_whole_pass_would(monkeypatch):
     y = local_level(400, seed=1) + np.resize([3.0, -1, 0, -4, 1, 1], 400)
     y[3] += 12
-    monkeypatch.setattr(inference, "_MEAN_TOLERANCE", 0.1)
+    monkeypatch.setattr(inference, "_moves", lambda *_: np.eye(400)[:, [3]])  # one row unsettled
     efforts, smoother = [], inference.run_smoother
     monkeypatch.setattr(inference, "run_smoother", lambda *a: efforts.append(a[1]) or smoother(*a))
-    with pytest.warns(match="not settled"):
-        local = seasonal_model(6).smooth(y)
+    local = seasonal_model(6).smooth(y)
     assert efforts[2].by_row[3] > efforts[1].components > np.median(efforts[2].by_row)
     monkeypatch.setattr(inference, "_NEAR_ROWS", 400)
-    with pytest.warns(match="not settled"):
-        whole = seasonal_model(6).smooth(y)
+    whole = seasonal_model(6).smooth(y)
     assert efforts[5].by_row is None
-    assert (np.abs(local.mean - whole.mean) / whole.std).max() < 0.2
+    assert (np.abs(local.mean - whole.mean) / whole.std).max() < 0.1
 
 
 def grid_loglik(y, noise_scale, noise_df, level_scale, level_df):

@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from ssfilters import Model
 from ssfilters._core.storage import load_model
 from ssfilters.vector import Structural, fit_structural
-from ssfilters.vector.gaussian_sum import recursion
+from ssfilters.vector.gaussian_sum import system
 from ssfilters.vector.structural.components import Composition, as_seasons
 from ssfilters.vector.structural.regressors import Regressors
 
@@ -31,7 +31,7 @@ Y.iloc[[20, 90]] += [-15, 50]
 @pytest.fixture(scope="module", autouse=True)
 def _small_second_opinions():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(recursion, "_AFFORDABLE", 0)
+        patch.setattr(system, "_AFFORDABLE", 0)
         yield
 
 
