@@ -35,6 +35,9 @@ LOST_ROWS = 10  # successive measurements, all far to one side of the estimate
 _LOGLIK_TOLERANCE, _MEAN_TOLERANCE = 0.005, 0.25
 _LADDER_TOLERANCE = 0.1
 _NEAR_ROWS = 50  # on each side of an unsettled row; four times the states, if that is more
+_WIDEST_START = 1e13  # times the variance that a row adds
+_BEYOND_REACH = 1e6  # deviations of a sensor's noise
+_FAR_START = 1e4  # deviations; the first rows' variances lose its square in digits
 _MOST_AMPLIFICATION = 1e5  # its square is the share of a covariance's digits that are lost
 
 
@@ -114,11 +117,34 @@ def lost_note(where: str) -> Note:
     )
 
 
-def sides(system: LinearSystem, residuals: FloatArray) -> FloatArray:
+def sides(system: LinearSystem, residuals: FloatArray, deviations: float = 5) -> FloatArray:
     """1 or -1 where a residual is far out in its sensor's tail, NaN if missing, and else 0."""
     laws = system.laws[system.shocks :]
-    centres, far = np.transpose([(law.loc, 5 * law.deviation or math.inf) for law in laws])
+    centres, far = np.transpose([(law.loc, deviations * law.deviation or math.inf) for law in laws])
     return np.asarray(np.sign(residuals - centres) * (np.abs(residuals - centres) > far))
+
+
+def beyond_reach(system: LinearSystem, residuals: FloatArray) -> Flags:
+    """Which residuals no shift, and no outlier in the first rows, could explain in our digits."""
+    return np.asarray(np.abs(sides(system, residuals, _BEYOND_REACH)) == 1)
+
+
+def reach_note(where: str) -> Note:
+    """Says that several measurements are absurdly far from the estimate."""
+    return Note(
+        "beyond-reach",
+        f"From {where}, several measurements lie over a million deviations from the estimate. A "
+        "shift of that size, or such an outlier in the first rows, cannot be followed. Make any "
+        "placeholder NaN.",
+    )
+
+
+def _start_too_wide(system: LinearSystem) -> bool:
+    design, transition = system.design[0], system.transition[0]
+    first = system.cov + transition @ system.cov @ transition.T
+    noises = np.hstack([design @ system.selection[0], np.eye(len(design))])
+    added = noises**2 @ [law.deviation**2 for law in system.laws]
+    return bool(((np.diag(design @ first @ design.T) > _WIDEST_START * added) & (added > 0)).any())
 
 
 def start_notes(end: SumFilter) -> list[Note]:
@@ -128,6 +154,12 @@ def start_notes(end: SumFilter) -> list[Note]:
         text = (
             "The first rows barely tell the states apart, so the diffuse start has lost most of "
             "its digits. Centre the columns of the design, or give a wide `initial_cov`."
+        )
+        notes.append(Note("ill-conditioned-start", text))
+    if _start_too_wide(end.system):
+        text = (
+            "`initial_cov` is so wide beside the noises that the filter has lost most of its "
+            "digits. Infinity on its diagonal gives an exact diffuse start."
         )
         notes.append(Note("ill-conditioned-start", text))
     error = max(law.ladder_error(end.effort.tol) for law in end.system.laws)
@@ -147,6 +179,9 @@ def _doubts(problem: Problem, found: Estimates, unknown: Flags) -> list[Note]:
         )
         notes.append(Note("unidentified-state", text))
     signals = found.moments[0][:, -problem.values.shape[1] :]
+    far = np.flatnonzero(beyond_reach(problem.system, problem.values - signals).any(axis=1))
+    if len(far) > 1:
+        notes.append(reach_note(problem.where(far[0])))
     for side in sides(problem.system, problem.values - signals).T:
         present = np.flatnonzero(~np.isnan(side))
         totals = np.cumsum(np.append(0, side[present]))
@@ -214,6 +249,11 @@ def _smoothed(problem: Problem, effort: Effort, check: bool) -> tuple[Estimates,
     system, change = problem.system, None
     data = problem.values, problem.drifts, [limit for _, limit in problem.events]
     found = first = run_smoother(system, effort, *data)
+    # A diffuse start may have any mean, and one far from the data costs the first bands' digits.
+    move = system.unknown @ (system.unknown.T @ (first.laws[0].mean - system.mean))
+    if (move**2 > _FAR_START**2 * np.abs(np.diag(first.laws[-1].cov))).any():
+        system = replace(system, mean=system.mean + move)
+        found = first = run_smoother(system, effort, *data)
     if check and not is_gaussian(system):
         found = second = run_smoother(system, effort.larger(system, len(data[0])), *data, first)
         if _change(problem, first, second):

@@ -55,7 +55,7 @@ class OnlineVector:
             self._filters.append(SumFilter(system, effort.larger(system)))
         self._drift: FloatArray | None = None
         self._runs, self._disagreement = np.zeros(system.design.shape[1]), 0.0
-        self.loglik = 0.0
+        self.loglik, self._far_rows = 0.0, 0
         self.notes: tuple[Note, ...] = ()
 
     def update(self, y: Any, inputs: Any = None) -> VectorStep:
@@ -75,12 +75,15 @@ class OnlineVector:
         states = np.eye(len(system.mean))
         mean, cov, _ = filtered_law(rows[0].mixture, states[:0])
         std = np.where(is_unknown(states, rows[0].unknown), np.inf, np.abs(np.diag(cov)) ** 0.5)
-        side = inference.sides(system, values - known - design @ mean)
+        side = inference.sides(system, residuals := values - known - design @ mean)
         longer = np.where(side * self._runs > 0, self._runs + side, side)
         self._runs = np.where(np.isnan(side), self._runs, longer)
         doubts = inference.start_notes(filters[0])
         if np.abs(self._runs).max() >= inference.LOST_ROWS:
             doubts.append(inference.lost_note(f"about row {t + 1 - inference.LOST_ROWS}"))
+        self._far_rows += inference.beyond_reach(system, residuals).any()
+        if self._far_rows > 1:
+            doubts.append(inference.reach_note(f"row {t} or before"))
         if len(rows) > 1:
             other, wide, _ = filtered_law(rows[1].mixture, states[:0])
             unit = np.maximum(std, np.abs(np.diag(wide)) ** 0.5) + 1e-9 * np.abs(mean)

@@ -22,9 +22,7 @@ _DISTINCT = 40.0
 _STRAY, _LIGHT = 100.0, math.log(1e-4)
 # Of the weights, in merging. Against the exact smoother, 0.3 had half the error of 0.5.
 _POWER = 0.3
-# In deviations. A shock that this row cannot see is followed this far; and beyond the second,
-# the update would cancel all the digits of the covariance.
-_UNSEEN_REACH, _WIDEST_SHOCK = 1e3, 1e6
+_WIDEST_SHOCK = 1e6  # deviations; beyond it an update would cancel the covariance's digits
 
 
 @vector_kernel
@@ -121,7 +119,7 @@ def count_rungs(
     length = _dot(direction, direction)
     if length > 0:
         variance += _project(mean, cov, top, direction)[1] / length**2
-    while needed < size and ladder[2, needed] <= _UNSEEN_REACH**2 * variance:
+    while needed < size and ladder[2, needed] <= _WIDEST_SHOCK**2 * variance:
         needed += 1
     return max(needed, 1)
 

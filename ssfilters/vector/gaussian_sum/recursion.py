@@ -238,7 +238,8 @@ class SumFilter:
         if not math.isfinite(loglik):
             raise FilterError(
                 f"row {self.row} has no density: a sensor with no noise sees what is already "
-                "known, or the state's variance has overflowed",
+                "known, the state's variance has overflowed, or `initial_cov` is so wide that no "
+                "digits are left (infinity there gives an exact diffuse start)",
                 self.row,
             )
         if self.pits is not None and not shock:

@@ -32,6 +32,7 @@ from ssfilters.vector.gaussian_sum.system import FEW_STATES, Effort, LinearSyste
 
 # Times the usual variance. The smoother's relative error is their square times the rounding's.
 _VAST_NOISE, _VAST_START = 1e5, 1e6
+_SPOILT_MEANS = 1e10  # from such a start the means lose more by rounding than by its limit
 _WILD_NOISE = 25.0  # beyond it the adjoint's first pulls did harm, on simulated trends
 # The adjoint's variance fails below this share of the stand-ins', and where theirs is below the
 # second share of its filtered value. Both come from a Gibbs sampler's variances, with 13 states.
@@ -138,8 +139,10 @@ def _mend_gaussian(
     values: FloatArray,
     drifts: FloatArray | None,
 ) -> None:
-    """Replace the variances that a very wide start has spoilt."""
+    """Replace what a very wide start has spoilt."""
     limit = _from_diffuse_limit(laws[-1], system, effort, values, drifts)
+    if limit and (np.diag(system.cov) > _SPOILT_MEANS * np.diag(limit.laws[0].cov)).any():
+        laws[:] = limit.laws
     for t, law in enumerate(limit.laws if limit else ()):
         own, other = (_variances(_probes(system, t), one.cov) for one in (laws[t], law))
         if not np.allclose(own, other, rtol=1e-3, atol=0):
