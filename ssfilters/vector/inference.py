@@ -33,6 +33,7 @@ LOST_ROWS = 10  # successive measurements, all far to one side of the estimate
 # What a larger mixture may change in silence: the log-likelihood for each row, and a mean in units
 # of its standard deviation.
 _LOGLIK_TOLERANCE, _MEAN_TOLERANCE = 0.005, 0.25
+_VISIBLE = 0.05  # a move of a signal, in deviations of its sensor's noise
 _LADDER_TOLERANCE = 0.1
 _NEAR_ROWS = 50  # on each side of an unsettled row; four times the states, if that is more
 _WIDEST_START = 1e13  # times the variance that a row adds
@@ -228,6 +229,17 @@ def _filtered(problem: Problem, effort: Effort, check: bool) -> tuple[Estimates,
     return found, notes
 
 
+def _unsettled(problem: Problem, first: Estimates, second: Estimates) -> Flags:
+    """The rows that deserve a third pass. Few states can afford it for any visible move."""
+    system = problem.system
+    rows = (_moves(first, second) > mean_tolerance(system)).any(axis=1)
+    if len(system.mean) <= FEW_STATES:
+        signals = (second.moments[0] - first.moments[0])[:, -problem.values.shape[1] :]
+        noises = np.array([law.deviation or math.inf for law in system.laws[system.shocks :]])
+        rows |= ((np.abs(signals) > _VISIBLE * noises) & ~np.isnan(problem.values)).any(axis=1)
+    return np.asarray(rows)
+
+
 def _third_opinion(problem: Problem, first: Estimates, second: Estimates) -> Effort:
     """A yet larger mixture around the rows that have not settled, and the first one elsewhere.
 
@@ -236,8 +248,8 @@ def _third_opinion(problem: Problem, first: Estimates, second: Estimates) -> Eff
     from scipy.ndimage import maximum_filter1d
 
     system, effort = problem.system, second.end.effort
-    near = (_moves(first, second) > mean_tolerance(system)).any(axis=1)
-    near = maximum_filter1d(near, 2 * max(_NEAR_ROWS, 4 * len(system.mean)) + 1)
+    width = 2 * max(_NEAR_ROWS, 4 * len(system.mean)) + 1
+    near = maximum_filter1d(_unsettled(problem, first, second), width)
     if near.all() or _loglik_change(problem, first, second):
         return effort.larger(system, len(near))
     larger = effort.larger(system, int(near.sum()))
@@ -256,7 +268,7 @@ def _smoothed(problem: Problem, effort: Effort, check: bool) -> tuple[Estimates,
         found = first = run_smoother(system, effort, *data)
     if check and not is_gaussian(system):
         found = second = run_smoother(system, effort.larger(system, len(data[0])), *data, first)
-        if _change(problem, first, second):
+        if _loglik_change(problem, first, second) or _unsettled(problem, first, second).any():
             found = run_smoother(system, _third_opinion(problem, first, second), *data, second)
             change = _change(problem, second, found) or _loglik_change(problem, first, found)
     notes = _doubts(problem, found, np.asarray(found.unknown.any(axis=0)))

@@ -81,7 +81,7 @@ class OnlineVector:
         doubts = inference.start_notes(filters[0])
         if np.abs(self._runs).max() >= inference.LOST_ROWS:
             doubts.append(inference.lost_note(f"about row {t + 1 - inference.LOST_ROWS}"))
-        self._far_rows += inference.beyond_reach(system, residuals).any()
+        self._far_rows += bool(inference.beyond_reach(system, residuals).any())
         if self._far_rows > 1:
             doubts.append(inference.reach_note(f"row {t} or before"))
         if len(rows) > 1:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ratdens.internals import FloatArray
 from ssfilters.vector.gaussian_sum.backward import BackwardPass
-from ssfilters.vector.gaussian_sum.diffuse import Adjoint, clean_product
+from ssfilters.vector.gaussian_sum.diffuse import Adjoint, DiffuseUpdate, clean_product
 from ssfilters.vector.gaussian_sum.passes import (
     NEGLIGIBLE,
     Estimates,
@@ -37,6 +37,7 @@ _WILD_NOISE = 25.0  # beyond it the adjoint's first pulls did harm, on simulated
 # The adjoint's variance fails below this share of the stand-ins', and where theirs is below the
 # second share of its filtered value. Both come from a Gibbs sampler's variances, with 13 states.
 _TOO_NARROW, _MOSTLY_HINDSIGHT = 0.9, 0.25
+_MOST_WIDENING = 2.0  # of a variance in the first rows; against that sampler it halves the error
 
 
 def _smoothed_law(row: FilteredRow, adjoint: Adjoint, outputs: FloatArray) -> RowLaw:
@@ -88,7 +89,6 @@ class _KalmanRun(NamedTuple):
 
     laws: list[RowLaw]
     filtered: FloatArray
-    end: SumFilter
 
 
 def _probes(system: LinearSystem, t: int) -> FloatArray:
@@ -107,46 +107,47 @@ def _kalman(
     for t, row, adjoint in run.walk(lambda *_: None, smoothing=True):
         laws.append(_smoothed_law(row, adjoint, at(system.outputs, t)))
         filtered.append(_variances(_probes(system, t), row.mixture.cov[0]))
-    return _KalmanRun(laws[::-1], np.array(filtered[::-1]), run.end)
+    return _KalmanRun(laws[::-1], np.array(filtered[::-1]))
 
 
-def _from_diffuse_limit(
-    last: RowLaw,
-    system: LinearSystem,
-    effort: Effort,
-    values: FloatArray,
-    drifts: FloatArray | None,
-) -> _KalmanRun | None:
+def _diffuse_limit(system: LinearSystem, last: RowLaw) -> LinearSystem | None:
     """A vast first variance cancels the smoother's digits. Its limit, a diffuse start, does not."""
     first, final = np.diag(system.cov), np.diag(last.cov)
     if not (wide := (first > _VAST_START * final) & (final > 0)).any():
         return None
     unknown = np.hstack([system.unknown, np.eye(len(first))[:, wide]])
-    limit = replace(system, cov=system.cov * np.outer(~wide, ~wide), unknown=unknown)
-    run = _kalman(limit, effort, values, drifts)
-    forgotten = (np.diag(run.laws[0].cov) < 1e-4 * first)[wide].all()
-    return run if forgotten and not run.end.unresolved.size else None
+    return replace(system, cov=system.cov * np.outer(~wide, ~wide), unknown=unknown)
 
 
-def _with_kalman_variances(own: RowLaw, kalman: RowLaw, outputs: FloatArray) -> RowLaw:
-    return RowLaw(own.mean, kalman.cov, kalman.marginal._replace(means=(outputs @ own.mean)[None]))
+def _forgets_start(system: LinearSystem, limit: Estimates) -> bool:
+    """Whether the data tell so much more than the wide variances that their limit may stand in."""
+    first, wide = np.diag(system.cov), np.diag(system.cov != limit.end.system.cov)
+    forgotten = (np.diag(limit.laws[0].cov) < 1e-4 * first)[wide].all()
+    return bool(forgotten and not limit.end.unresolved.size)
 
 
-def _mend_gaussian(
-    laws: list[RowLaw],
-    system: LinearSystem,
-    effort: Effort,
-    values: FloatArray,
-    drifts: FloatArray | None,
-) -> None:
-    """Replace what a very wide start has spoilt."""
-    limit = _from_diffuse_limit(laws[-1], system, effort, values, drifts)
-    if limit and (np.diag(system.cov) > _SPOILT_MEANS * np.diag(limit.laws[0].cov)).any():
-        laws[:] = limit.laws
-    for t, law in enumerate(limit.laws if limit else ()):
-        own, other = (_variances(_probes(system, t), one.cov) for one in (laws[t], law))
-        if not np.allclose(own, other, rtol=1e-3, atol=0):
-            laws[t] = _with_kalman_variances(laws[t], law, at(system.outputs, t))
+def _mend_gaussian(laws: list[RowLaw], limit: list[RowLaw], system: LinearSystem) -> None:
+    """Replace only what a very wide start has spoilt, since the rest is exact."""
+    if (np.diag(system.cov) > _SPOILT_MEANS * np.diag(limit[0].cov)).any():
+        laws[:] = limit
+    for t, (own, (_, cov, marginal)) in enumerate(zip(laws, limit, strict=True)):
+        ours, theirs = (_variances(_probes(system, t), one) for one in (own.cov, cov))
+        if not np.allclose(ours, theirs, rtol=1e-3, atol=0):
+            means = (at(system.outputs, t) @ own.mean)[None]
+            laws[t] = RowLaw(own.mean, cov, marginal._replace(means=means))
+
+
+def _widened(own: RowLaw, kalman: RowLaw, outputs: FloatArray) -> RowLaw:
+    """The stand-ins' law, made as wide as the adjoint's in each direction, within a limit."""
+    deviations = np.sqrt(np.maximum(np.diag(kalman.cov), 1e-150))
+    sizes, axes = np.linalg.eigh(kalman.cov / np.outer(deviations, deviations))
+    roots, axes = np.sqrt(sizes[sizes > 1e-10]), axes[:, sizes > 1e-10]
+    whiten = axes / roots / deviations[:, None]
+    ratios, turn = np.linalg.eigh(whiten.T @ own.cov @ whiten)
+    directions = (deviations[:, None] * axes * roots) @ turn
+    cov = kalman.cov + (directions * (np.clip(ratios, 1, _MOST_WIDENING) - 1)) @ directions.T
+    marginal = kalman.marginal._replace(variances=_variances(outputs, cov)[None])
+    return RowLaw(kalman.mean, cov, marginal)
 
 
 def _blend(own: RowLaw, kalman: RowLaw, outputs: FloatArray, sound: Flags) -> RowLaw:
@@ -168,6 +169,7 @@ def _blend(own: RowLaw, kalman: RowLaw, outputs: FloatArray, sound: Flags) -> Ro
 def _mend_mixture(
     laws: list[RowLaw],
     noises: SmoothedNoises,
+    fixing: Flags,
     system: LinearSystem,
     effort: Effort,
     values: FloatArray,
@@ -177,22 +179,22 @@ def _mend_mixture(
 
     Those are second derivatives, and fail most in the first rows of several states, where
     components that are wide in different directions were merged. With many states, or an outlier
-    among those rows, so do the scores.
+    among those rows, so do the scores. `fixing` marks each row that fixed a diffuse state.
     """
     n = len(system.mean)
     early = np.cumsum(~np.isnan(values).all(axis=1)) <= (2 * n if n > 1 else -1)
     usual = np.array([law.deviation**2 for law in system.laws[system.shocks :]])
-    sizes = early[:, None] * noises.variances[:, system.shocks :]
-    unmatched = early & (n > FEW_STATES or (sizes > _WILD_NOISE * usual).any())
+    sizes = (early | fixing)[:, None] * noises.variances[:, system.shocks :]
+    unmatched = early & (n > FEW_STATES or (sizes[early] > _WILD_NOISE * usual).any())
     centres = np.where(unmatched[:, None], noises.centres, noises.matched)
     system = replace(system, stand_ins=np.stack([centres, noises.variances], axis=2))
     # A vast outlier there would cancel the digits too. Its limit is a missing value.
-    data = effort, np.where(sizes > _VAST_NOISE * usual, np.nan, values), drifts
-    run = _from_diffuse_limit(laws[-1], system, *data) or _kalman(system, *data)
+    vast = sizes > _VAST_NOISE * usual
+    run = _kalman(system, effort, np.where(vast, np.nan, values), drifts)
     heavy = [not law.gaussian for law in system.laws[: system.shocks]]
     for t, (own, kalman) in enumerate(zip(laws, run.laws, strict=True)):
-        if early[t]:
-            laws[t] = kalman
+        if early[t] or vast[t].any():
+            laws[t] = _widened(own, kalman, at(system.outputs, t))
             continue
         probes = _probes(system, t)
         variances = _variances(probes, kalman.cov)
@@ -220,6 +222,7 @@ def run_smoother(
     run = BackwardPass(system, effort, values, drifts, hindsight, blind=earlier is None)
     tables, kept = np.zeros((4, len(values), len(system.laws))), np.zeros(len(values), dtype=bool)
     laws: list[RowLaw] = []
+    fixing = kept.copy()
     if earlier and effort.by_row is not None:
         kept = effort.by_row < earlier.end.effort.components
         tables[:, kept] = np.array(earlier.noises)[:, kept]
@@ -233,14 +236,20 @@ def run_smoother(
 
     for t, row, adjoint in run.walk(on_noise, smoothing=True):
         outputs = at(system.outputs, t)
+        fixing[t] = any(isinstance(step, DiffuseUpdate) for step in row.steps)
         laws.append(
             earlier.laws[t] if earlier and kept[t] else _smoothed_law(row, adjoint, outputs)
         )
     laws, noises = laws[::-1], SmoothedNoises(*tables)
-    if all(law.gaussian for law in system.laws):
-        _mend_gaussian(laws, system, effort, values, drifts)
-    else:
-        _mend_mixture(laws, noises, system, effort, values, drifts)
+    gaussian = all(law.gaussian for law in system.laws)
+    if limit := _diffuse_limit(system, laws[-1]):
+        found = run_smoother(limit, effort, values, drifts, limits, earlier)
+        if _forgets_start(system, found):
+            if not gaussian:
+                return replace(found, logliks=run.logliks, end=run.end)
+            _mend_gaussian(laws, found.laws, system)
+    if not gaussian:
+        _mend_mixture(laws, noises, fixing, system, effort, values, drifts)
     states = np.eye(len(system.mean))[None]
     flags = _never_known(run.end, system.outputs), _never_known(run.end, states)
     return Estimates(run.logliks, laws, *flags, noises, run.end, run.hindsight)

@@ -53,6 +53,7 @@ def test_a_steady_season_matches_a_gibbs_sampler():
     assert errors[:, 0].max() < 0.5
     assert_allclose(result.std[:, 1], deviation[:, 1], rtol=0.25)
     assert np.median(result.std[:, 0] / deviation[:, 0]) == pytest.approx(1, abs=0.03)
+    assert_allclose(result.std[:12, 0], deviation[:12, 0], rtol=1 / 3)
     assert np.linalg.eigvalsh(result.cov[12:]).min() > -1e-3
 
 

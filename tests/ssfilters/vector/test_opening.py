@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ratdens import student_t
+from ssfilters import ConvergenceWarning
 from ssfilters.vector import Structural, VectorLinear, fit_structural
 from ssfilters.vector.structural.components import Composition, as_seasons
 from ssfilters.vector.structural.regressors import Regressors
@@ -71,3 +72,47 @@ def test_a_fit_is_the_same_whether_an_outlier_comes_early_or_late():
     assert early.events["kind"][11] == "outlier"
     for name, value in late.params.items():
         assert early.params[name] == pytest.approx(value, abs=late.std_errors[name])
+
+
+LEVEL = {"transition": 1, "design": 1, "noise": [student_t(3, scale=0.5)]}
+
+
+def test_an_outlier_where_a_regressor_switches_on():
+    on = np.arange(40) >= 25
+    design = np.column_stack([np.ones(40), on])[:, None]
+    model = VectorLinear(np.eye(2), design, [0.1, 0], LEVEL["noise"])
+    y = 0.5 * np.random.default_rng(0).normal(size=40) - 3 * on
+    wild, missing = (model.smooth(np.where(np.arange(40) == 25, v, y)) for v in (1e5, np.nan))
+    assert_allclose(wild.mean, missing.mean, atol=0.05)
+    assert_allclose(wild.std, missing.std, rtol=1 / 3)
+    assert not wild.notes
+
+
+@pytest.mark.filterwarnings("ignore:The answer has not settled")
+def test_a_vast_shift_may_lie_anywhere_in_a_gap():
+    y = np.concatenate([np.zeros(10), np.full(6, np.nan), np.full(10, 1e4)])
+    model = VectorLinear(state_noise=[student_t(3, scale=0.2)], **LEVEL)
+    shares = model.smooth(y).mean[10:16, 0] / 1e4
+    assert_allclose(shares, np.arange(1, 7) / 7, atol=0.02)
+
+
+def test_what_floating_point_cannot_follow_is_named():
+    y = months(40)
+    y[5] = 1e12
+    with pytest.warns(ConvergenceWarning, match="over a million deviations"):
+        MONTHLY.smooth(y, check=False)
+    online = MONTHLY.online(check=False)
+    with pytest.warns(ConvergenceWarning, match="over a million deviations"):
+        [online.update(value) for value in y]
+
+
+@pytest.mark.parametrize("noise", [1e-3, student_t(3, scale=1e-3)])
+def test_the_first_rows_survive_a_far_origin_and_a_vast_start(noise):
+    parts = [[1, 1], [0, 1]], [1, 0], [3e-4, 3e-5], [noise]
+    y = 1e-3 * np.random.default_rng(0).normal(size=30)
+    plain, far = (VectorLinear(*parts).smooth(y + origin, check=False) for origin in (0, 5e6))
+    with pytest.warns(ConvergenceWarning, match="`initial_cov` is so wide"):
+        vast = VectorLinear(*parts, initial_cov=1e7 * np.eye(2)).smooth(y, check=False)
+    for other, origin in (far, 5e6), (vast, 0):
+        assert (np.abs(other.mean - [origin, 0] - plain.mean) < 0.1 * plain.std).all()
+        assert_allclose(other.std, plain.std, rtol=0.2)
