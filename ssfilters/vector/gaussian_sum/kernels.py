@@ -22,7 +22,9 @@ _DISTINCT = 40.0
 _STRAY, _LIGHT = 100.0, math.log(1e-4)
 # Of the weights, in merging. Against the exact smoother, 0.3 had half the error of 0.5.
 _POWER = 0.3
-_WIDEST_SHOCK = 1e6  # deviations; beyond it an update would cancel the covariance's digits
+# In deviations. Beyond the first, an update would cancel the covariance's digits. A shock that no
+# sensor sees yet is followed to the second of the state's, or to the first of its own.
+_WIDEST_SHOCK, _UNSEEN_REACH = 1e6, 1e3
 
 
 @vector_kernel
@@ -119,7 +121,8 @@ def count_rungs(
     length = _dot(direction, direction)
     if length > 0:
         variance += _project(mean, cov, top, direction)[1] / length**2
-    while needed < size and ladder[2, needed] <= _WIDEST_SHOCK**2 * variance:
+    widest = max(_UNSEEN_REACH**2 * variance, _WIDEST_SHOCK**2 * commonest)
+    while needed < size and ladder[2, needed] <= widest:
         needed += 1
     return max(needed, 1)
 
@@ -146,10 +149,12 @@ def split(
     for i in range(count):
         for a in range(n):
             directions[i, a] = vector[a] if shock else _dot(cov[i, a], vector)
-        variance = max(_dot(directions[i], vector), 0.0)
+        variance = _dot(directions[i], vector)
+        # A very wide component can lose its digits. It would then explode, so it ends here.
+        broken, variance = not shock and variance < -0.1 * ladder[2, 0], max(variance, 0.0)
         innovation = value - _dot(mean[i], vector)
         for k in range(rungs):
-            weight = logw[i] + ladder[3 if k == rungs - 1 else 0, k]
+            weight = -math.inf if broken else logw[i] + ladder[3 if k == rungs - 1 else 0, k]
             shift, stretch = ladder[1, k], ladder[2, k]
             if not shock:
                 error, precision = innovation - shift, 1 / (variance + stretch)

@@ -85,10 +85,11 @@ def _smoothed_noise(
 
 
 class _KalmanRun(NamedTuple):
-    """The smoothed laws under Gaussian noises, and the filtered variances of `_probes`."""
+    """The smoothed laws under Gaussian noises, and what the filter knew of `_probes`."""
 
     laws: list[RowLaw]
     filtered: FloatArray
+    unknown: Flags
 
 
 def _probes(system: LinearSystem, t: int) -> FloatArray:
@@ -103,11 +104,12 @@ def _variances(probes: FloatArray, cov: FloatArray) -> FloatArray:
 def _kalman(
     system: LinearSystem, effort: Effort, values: FloatArray, drifts: FloatArray | None
 ) -> _KalmanRun:
-    run, laws, filtered = BackwardPass(system, effort, values, drifts), [], []
+    run, rows = BackwardPass(system, effort, values, drifts), []
     for t, row, adjoint in run.walk(lambda *_: None, smoothing=True):
-        laws.append(_smoothed_law(row, adjoint, at(system.outputs, t)))
-        filtered.append(_variances(_probes(system, t), row.mixture.cov[0]))
-    return _KalmanRun(laws[::-1], np.array(filtered[::-1]))
+        law, probes = _smoothed_law(row, adjoint, at(system.outputs, t)), _probes(system, t)
+        rows.append((law, _variances(probes, row.mixture.cov[0]), is_unknown(probes, row.unknown)))
+    laws, filtered, unknown = zip(*reversed(rows), strict=True)
+    return _KalmanRun(list(laws), np.array(filtered), np.array(unknown))
 
 
 def _diffuse_limit(system: LinearSystem, last: RowLaw) -> LinearSystem | None:
@@ -189,11 +191,14 @@ def _mend_mixture(
     centres = np.where(unmatched[:, None], noises.centres, noises.matched)
     system = replace(system, stand_ins=np.stack([centres, noises.variances], axis=2))
     # A vast outlier there would cancel the digits too. Its limit is a missing value.
-    vast = sizes > _VAST_NOISE * usual
+    spoilt = (vast := sizes > _VAST_NOISE * usual).any()
     run = _kalman(system, effort, np.where(vast, np.nan, values), drifts)
     heavy = [not law.gaussian for law in system.laws[: system.shocks]]
     for t, (own, kalman) in enumerate(zip(laws, run.laws, strict=True)):
-        if early[t] or vast[t].any():
+        if vast[t].any() or (spoilt and run.unknown[t].any()):
+            laws[t] = kalman
+            continue
+        if early[t]:
             laws[t] = _widened(own, kalman, at(system.outputs, t))
             continue
         probes = _probes(system, t)

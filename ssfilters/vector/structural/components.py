@@ -87,7 +87,7 @@ class Composition:
     Inside, each regressor is counted from its first value, in units of its deviation.
 
     Attributes:
-        spread: The standard deviation of the series that was fitted.
+        spread: The standard deviation of the series that was fitted, unless wild values inflate it.
     """
 
     slope: bool

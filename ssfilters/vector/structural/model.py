@@ -41,6 +41,7 @@ _USUAL_DF, _DF_SPREAD = {"noise_df": 6.0, "level_df": 2.5}, 1.4
 # A small scale s has the prior s ** this, which keeps it from 0 (Chung and others, 2013).
 _SCALE_POWER = 0.3
 _TIED_SHARE = 0.5
+_WILD_CHANGE = 8.0  # times the typical one; it is left out of the first guess of the coefficients
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,7 +231,9 @@ def _fit(y: Any, slope: bool, seasons: tuple[Season, ...], regressors: Any) -> S
     if (count := int(present.sum())) < 2:
         raise ValueError(f"the series has {count} observations, too few to fit")
     held = Regressors.of(regressors, table)
-    structure = Composition(slope, seasons, held, float(np.nanstd(values)))
+    # A wild value must not widen the first states' priors until they cost the filter its digits.
+    widest = 10 * float(np.ptp(np.nanquantile(values, [0.1, 0.9]))) or math.inf
+    structure = Composition(slope, seasons, held, min(float(np.nanstd(values)), widest))
     columns = held.at_steps(regressors, table, steps, 0)
     structure.check_identified(columns, present)
 
@@ -306,14 +309,16 @@ def _typical_noise(structure: Composition, values: FloatArray, columns: FloatArr
     if columns.shape[1]:
         changes = np.diff(np.column_stack([values, columns / structure.regressors.scales]), axis=0)
         changes = changes[np.isfinite(changes).all(axis=1)]
+        sizes = np.abs(changes[:, 0] - np.median(changes[:, 0]))
+        changes = changes[sizes <= _WILD_CHANGE * (fitting.typical_change(values) or math.inf)]
         effects = np.linalg.lstsq(changes[:, 1:], changes[:, 0])[0]
         rest = values - columns / structure.regressors.scales @ effects
-    sizes = [fitting.typical_change(rest)]
+    units = [fitting.typical_change(rest)]
     if lag:
-        sizes.append(fitting.typical_change(rest[lag:] - rest[:-lag]) / math.sqrt(2))
-    if not min(sizes) > 1e-12 * np.nanmax(np.abs(values)):
+        units.append(fitting.typical_change(rest[lag:] - rest[:-lag]) / math.sqrt(2))
+    if not min(units) > 1e-12 * np.nanmax(np.abs(values)):
         raise ValueError(
             "the series has no noise: it is constant, a straight line, or exactly its season and "
             "regressors, so no scale can be fitted"
         )
-    return min(sizes)
+    return min(units)
