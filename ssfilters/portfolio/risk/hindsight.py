@@ -6,11 +6,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ratdens.internals import FloatArray
 from ssfilters._core.notes import Note
 from ssfilters.portfolio.basket import BasketRun
+from ssfilters.volatility.parts.mean import Mean
 
 TOTAL_STEPS = 10  # longer sums leave too few independent ones to judge by
 _LEAST_ROWS, _RECENT_ROWS, _ROWS_FOR_TOTALS = 60, 250, 1500
@@ -27,11 +27,18 @@ def _size(x: FloatArray) -> float:
     return float(np.sqrt(np.mean(np.minimum(np.abs(x), _OUTLIER * np.abs(x).mean()) ** 2)))
 
 
+def _responses(mean: Mean) -> FloatArray:
+    if mean.drift is None:
+        return np.eye(1, TOTAL_STEPS).ravel()
+    return mean.drift.responses(mean.coefficients, TOTAL_STEPS)
+
+
 class Hindsight(NamedTuple):
     """Fixed weights at each past row.
 
     Attributes:
-        returns: Less the margins' means; NaN where too much of the portfolio has no return.
+        returns: Less the margins' means; NaN where too much of the portfolio has no return. They
+            are as (row, step): later steps hold what those means then carry over from the row.
         lagged: The part of them that the row before foretold.
         calming: The held assets' volatility at the next step, over that at the row.
     """
@@ -49,15 +56,17 @@ class Hindsight(NamedTuple):
         gross, now = np.abs(sizes).sum(axis=1), [one.next_volatility() for one in run.origins[0]]
         whole = (np.abs(sizes) * np.isnan(values)).sum(axis=1) < _MOST_MISSING * gross
         means = run.basket.dependence.lagged_means(run.scores[rows], np.zeros(len(weights)))[0]
-        returns = np.where(whole, np.nan_to_num(values) @ weights[held], np.nan)
-        return cls(returns, (sizes * means[:, held]).sum(axis=1), np.abs(weights) @ now / gross)
+        responses = np.array([_responses(one.parts.mean) for one in run.origins[0]])[held]
+        returns = np.nan_to_num(values) * weights[held] @ responses
+        returns[~whole] = np.nan
+        return cls(returns, sizes * means[:, held] @ responses, np.abs(weights) @ now / gross)
 
     def volatility_notes(self, claimed: float) -> list[Note]:
         """Whether the next step's volatility is far below the past's, even for a calm spell."""
-        rows = np.flatnonzero(~np.isnan(self.returns))[-_RECENT_ROWS:]
+        rows = np.flatnonzero(~np.isnan(self.returns[:, 0]))[-_RECENT_ROWS:]
         if len(rows) < _LEAST_ROWS:
             return []
-        surprises = (self.returns - self.lagged)[rows]
+        surprises = (self.returns - self.lagged)[rows, 0]
         shown, rescaled = _size(surprises), _size(surprises * self.calming[rows])
         least = max(_UNDERSTATED, 1 + _EVIDENCE / math.sqrt(len(rows)))
         if not min(shown, rescaled) > least * claimed:
@@ -74,8 +83,11 @@ class Hindsight(NamedTuple):
         """Whether a total's volatility, over that of independent steps, is unlike the past's."""
         if len(self.returns) < steps:
             return []
-        windows = sliding_window_view(self.returns * self.calming, steps).copy()
-        windows[:, 0] -= (self.lagged * self.calming)[: len(windows)]
+        # Each window holds its rows less what was expected of them before the first.
+        count, calming = len(self.returns) - steps + 1, self.calming[:, None]
+        returns, windows = self.returns * calming, -(self.lagged * calming)[:count, :steps]
+        for k in range(steps):
+            windows[:, k:] += returns[k : k + count, : steps - k]
         windows = windows[~np.isnan(windows).any(axis=1)]
         if len(windows) < _LEAST_ROWS or not (windows.any() and claimed > 0):
             return []

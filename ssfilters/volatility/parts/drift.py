@@ -7,7 +7,7 @@ calendar day. Either makes the risk of a total unlike that of independent return
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -96,6 +96,14 @@ class Drift:
             slow = slow * (1 + extra / self.days)
         features = dict(zip(_NAMES, (extra, np.nan_to_num(previous), slow), strict=True))
         return [features[name] for name in self.names]
+
+    def responses(self, coefficients: Sequence[float], steps: int) -> FloatArray:
+        """What an ordinary surprise of 1 adds to its own return and to each later one."""
+        given, slow, out = dict(zip(self.names, coefficients, strict=True)), 0.0, np.ones(steps)
+        for k in range(1, steps):
+            slow += (1 - _SLOW_DECAY) * (out[k - 1] - slow)
+            out[k] = given.get("autocorrelation", 0) * out[k - 1] + given.get("slow_mean", 0) * slow
+        return out
 
     @classmethod
     def propose(cls, rows: Rows, centre: float) -> Drift | None:

@@ -13,10 +13,13 @@ from ssfilters.errors import DataWarning
 from ssfilters.portfolio import fit_portfolio
 from ssfilters.portfolio.basket import BasketRun
 from ssfilters.portfolio.dependence.estimate import fit_dependence
+from ssfilters.portfolio.risk.hindsight import Hindsight
 from ssfilters.portfolio.risk.moments import moments
 from ssfilters.portfolio.risk.step import StepLaw
 from ssfilters.portfolio.scores import KNOTS
 from ssfilters.portfolio.table import as_table
+from ssfilters.volatility.parts.drift import Drift
+from ssfilters.volatility.terms import Past
 
 HEDGE, LONG = np.array([0.5, 0.5, -1]), np.array([0.25, 0.25, 0.5])
 SAME_ROW = 0.98 * np.array([[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 1]]) + 0.25 * np.eye(3)
@@ -66,6 +69,36 @@ def test_totals_that_the_past_belies_are_noted(apart):
     steps, first = 10 * HEDGE @ SAME_ROW @ HEDGE, HEDGE @ ROW_BEFORE @ HEDGE
     assert shown == pytest.approx(np.sqrt(1 + 18 * first / steps), rel=0.1)
     assert claimed > 1.2 * shown
+
+
+@pytest.mark.parametrize("weights", [LONG, np.array([0.0, 0.0, 1.0])])
+def test_an_assets_own_autocorrelation_counts_in_the_pasts_totals(apart, weights):
+    """C is smoothed, so its own mean carries each move on, beside the lag between assets."""
+    y = apart[0][:1500].assign(C=lambda table: lfilter([1], [1, -0.5], table["C"]))
+    model = fit_portfolio(y).model
+    assert model.margins["C"].params["autocorrelation"] > 0.4
+    assert codes(model.forecast(y, 10, weights=weights, paths=4096).notes) == {"asynchronous"}
+
+
+@pytest.mark.parametrize("steps", [2, 10])
+def test_the_pasts_totals_are_those_of_a_known_autoregression(steps):
+    y = lfilter([1], [1, -0.5], np.random.default_rng(0).normal(size=1500))
+    model = fit_portfolio(table := pd.DataFrame({"A": y})).model
+    rows = as_table(table)
+    run = BasketRun(model, rows, starts={1500: rows.rows["A"][:1]})
+    (note,) = Hindsight.of(run, np.ones(1)).total_notes(steps, 9.0)
+    effects = np.tril(0.5 ** np.subtract.outer(np.arange(steps), np.arange(steps)))
+    truth = np.sqrt(np.sum(effects.sum(axis=0) ** 2) / np.sum(effects**2))
+    assert float(re.findall(r"(\d\.\d+) times", note)[1]) == pytest.approx(truth, rel=0.06)
+
+
+def test_a_means_responses_are_those_of_its_features():
+    drift, y = Drift(("autocorrelation", "slow_mean"), (0.3, 0.4), 1.0, 1.0), [0.0] * 200 + [0.5]
+    for _ in range(5):
+        previous = np.array(y)[:, None]
+        last, slow = drift.features(previous, np.full_like(previous, np.nan), Past())
+        y.append(0.3 * last[-1, 0] + 0.4 * slow[-1, 0])
+    assert drift.responses((0.3, 0.4), 6) == pytest.approx(np.array(y[200:]) / 0.5)
 
 
 def test_risk_far_below_the_pasts_is_noted_with_both_figures(apart):
