@@ -13,13 +13,14 @@ import pandas as pd
 from ratdens.internals import FloatArray, Seed, one_blas_thread
 from ssfilters.portfolio.basket import Basket, joint_inputs, one_step_rows
 from ssfilters.portfolio.dependence.model import Memory
-from ssfilters.portfolio.margins.ahead import StateFilter, finish_row
+from ssfilters.portfolio.margins.ahead import StateFilter
 from ssfilters.portfolio.margins.gaps import Gaps, find_gaps
 from ssfilters.portfolio.margins.laws import calendar_effects
 from ssfilters.portfolio.risk.losses import as_risks, next_step
 from ssfilters.portfolio.risk.moments import moments
 from ssfilters.portfolio.risk.step import StepLaw, look_up
 from ssfilters.portfolio.table import about, as_table, as_weights
+from ssfilters.volatility.models.simulation import finish_row
 from ssfilters.volatility.parts import Observed
 from ssfilters.volatility.parts.scale import Tracker
 from ssfilters.volatility.rows import Rows

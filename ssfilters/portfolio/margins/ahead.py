@@ -15,26 +15,16 @@ from ssfilters.portfolio.margins.laws import Ladder, calendar_effects
 from ssfilters.portfolio.scores import KNOTS
 from ssfilters.volatility.filters.prediction import PredictiveLaws
 from ssfilters.volatility.filters.quadrature.chain import Chain, verify
+from ssfilters.volatility.models.simulation import finish_row
 from ssfilters.volatility.parts import Parts
 from ssfilters.volatility.parts.scale import Tracker
 from ssfilters.volatility.rows import Rows
-from ssfilters.volatility.terms.base import Draw
 
 _KNOT_MASSES = np.exp(-(KNOTS**2) / 2) / np.exp(-(KNOTS**2) / 2).sum()
 
 
 def _likelihoods(chain: Chain, y: Any) -> FloatArray:
     return np.asarray(chain.spec.noise.pdf(np.divide.outer(y, chain.scales)) / chain.scales)
-
-
-def finish_row(
-    parts: Parts, tracker: Tracker, volatility: Any, noise: FloatArray, rng: np.random.Generator
-) -> tuple[FloatArray, FloatArray, Tracker]:
-    """The return, the range and the next tracker, for a row that `tracker` has entered."""
-    y, law = parts.entered_mean(tracker) + volatility * noise, parts.scale.range_law
-    level = volatility if tracker.range_level is None else tracker.range_level
-    high_low = level * law.draw(noise, rng) if law else np.full(len(y), np.nan)
-    return y, high_low, tracker.observe(y, high_low, Draw(noise, rng))
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,20 @@ def draw_states(
     return x
 
 
+def finish_row(
+    parts: Parts,
+    tracker: Tracker,
+    volatility: FloatArray,
+    noise: FloatArray,
+    generator: np.random.Generator,
+) -> tuple[FloatArray, FloatArray, Tracker]:
+    """The return, the range and the next tracker, for a row that `tracker` has entered."""
+    y, law = parts.entered_mean(tracker) + volatility * noise, parts.scale.range_law
+    level = volatility if tracker.range_level is None else tracker.range_level
+    high_low = level * law.draw(noise, generator) if law else np.full(len(y), np.nan)
+    return y, high_low, tracker.observe(y, high_low, Draw(noise, generator))
+
+
 def draw_row(
     parts: Parts,
     tracker: Tracker,
@@ -60,10 +74,8 @@ def draw_row(
     """One row on every path: the return, its volatility, its range, and the next tracker."""
     scale, tracker = tracker.enter(row)
     volatility = scale * parts.spec.volatility(x)
-    y, law = parts.entered_mean(tracker) + volatility * noise, parts.scale.range_law
-    level = volatility if tracker.range_level is None else tracker.range_level
-    high_low = level * law.draw(noise, generator) if law else np.full(len(y), np.nan)
-    return y, volatility, high_low, tracker.observe(y, high_low, Draw(noise, generator))
+    y, high_low, tracker = finish_row(parts, tracker, volatility, noise, generator)
+    return y, volatility, high_low, tracker
 
 
 def run_paths(
