@@ -104,7 +104,10 @@ def portfolio(files: tuple[Path, ...], **flags: Any) -> None:
         if flags["save"]:
             check_folder(flags["save"].parent)
         model, about = report.saved_model(flags)
-        held = report.read(files, flags, model, reading)
+        if model is None:
+            held = report.read(files, flags, None, reading)
+        else:
+            held = report.read_for_saved(files, flags, model, about, reading)
         # Said first, so that a wrong column is seen before the wait and not after it.
         click.echo(held.describe(), err=flags["as_json"])
         moves, fit = report.stress_moves(flags, held), None

@@ -23,7 +23,7 @@ from ssfilters.portfolio import PortfolioFit, PortfolioForecast, PortfolioModel,
 from ssfilters.portfolio.files.holdings import parse_list
 from ssfilters.portfolio.files.read import PortfolioReading, read_portfolio
 from ssfilters.portfolio.table import listed, named
-from ssfilters.reading import ReadOptions
+from ssfilters.reading import Reading, ReadOptions
 from ssfilters.volatility.paths import LOSSES
 
 Flags = dict[str, Any]
@@ -67,6 +67,26 @@ def read(
     return _with_ranges_of(model, held) if model else held
 
 
+def read_for_saved(
+    files: Sequence[Path],
+    flags: Flags,
+    model: PortfolioModel,
+    about: Mapping[str, Any],
+    options: ReadOptions,
+) -> PortfolioReading:
+    """The files on the model's clock, as its first asset shows that, and with any doubts."""
+    name, tried = model.risky[0], list[PortfolioReading]()
+
+    def first_asset(given: ReadOptions) -> Reading:
+        tried.append(read(files, flags, model, given))
+        return tried[-1].readings[name]
+
+    remembered = about.get("assets", {}).get(name, {})
+    chosen, doubts = saved.read_on_saved_clock(first_asset, options, remembered)
+    held = next(one for one in tried if one.readings[name] is chosen)
+    return replace(held, warnings=(*held.warnings, *doubts))
+
+
 def origin(held: PortfolioReading, flags: Flags, timezone: str | None) -> dict[str, Any]:
     """What a saved model remembers of its files."""
     assets = {name: saved.about(one, flags, timezone) for name, one in held.readings.items()}
@@ -89,7 +109,9 @@ def with_doubts_of(
     notes, assets = list(held.warnings), about.get("assets", {})
     for name, margin in model.margins.items():
         needs, reading = margin.parts.scale.needs, held.readings[name]
-        found = saved.mismatches(assets.get(name, {}), needs, reading, timezone)
+        remembered = assets.get(name, {})
+        zone = timezone or saved.saved_zone(remembered)
+        found = saved.mismatches(remembered, needs, reading, zone)
         notes += [named(name, one) for one in found]
     if (count := len(held.returns)) < _RUN_IN:
         words = f"The model starts afresh on these {count} rows: give it the earlier ones too."

@@ -161,6 +161,29 @@ def test_the_command_gives_the_models_risk_in_money(prices):
     assert "these are fractions" in run(f"{common} --model m.json --returns", 1).output
 
 
+def test_a_saved_model_brings_its_timezone(prices):
+    days = pd.bdate_range(end="2024-03-15", periods=20)  # the clocks change on March 10
+    hours = pd.DatetimeIndex([day + pd.Timedelta(hours=10 + k) for day in days for k in range(6)])
+    local = prices[["LOW", "BRK.B"]].set_axis(hours.rename("time"))
+    utc, zone = local.tz_localize("America/New_York").tz_convert(None), "America/New_York"
+
+    def forecast(table, flags):
+        table.to_csv("p.csv")
+        record = json.loads(run(f"p.csv --horizon 1 --json --no-pictures {flags}").stdout)
+        return Path("out/p_portfolio_forecast.csv").read_text(), str(record["warnings"])
+
+    fitted, _ = forecast(utc, f"--timezone {zone} --save m.json")
+    assert "2024-03-18 10:00" in fitted
+    for table in (utc, local):
+        again, warnings = forecast(table, "--model m.json")
+        assert again == fitted
+        assert "--timezone" not in warnings
+        assert "not these" not in warnings
+    assumed, warnings = forecast(utc[:-30], "--model m.json")
+    assert assumed == forecast(utc[:-30], f"--model m.json --timezone {zone}")[0]
+    assert "give --timezone UTC" in warnings
+
+
 def test_returns_as_fractions_give_the_same_money(prices):
     for name, factor in [("percent", 1), ("fraction", 0.01)]:
         (factor * simple_returns(prices).iloc[:, 1:]).to_csv(f"{name}.csv")
