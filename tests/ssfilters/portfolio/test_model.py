@@ -153,3 +153,14 @@ def test_each_stored_format_still_opens(returns, version):
     table = returns[["AUD", "NOK"]][:100].assign(deposit=0.01)
     assert model.filter(table).loglik == pytest.approx(about["loglik"], abs=1e-4)
     assert model.forecast(table).value_at_risk[1] == pytest.approx(about["value_at_risk"], rel=3e-3)
+
+
+def test_a_stored_margin_with_ranges_keeps_its_numbers(returns):
+    """The total depends on the regression that future ranges follow."""
+    path, table = SAMPLES / "portfolio-model-2-ranges.json", returns[["AUD", "NOK"]][:100]
+    model, about = load_model(path), json.loads(path.read_text())["about"]
+    ranges = pd.DataFrame({"AUD": about["high_low"]}, table.index)
+    assert model.margins["AUD"].scale.range_law.coefficients
+    assert model.filter(table, high_low=ranges).loglik == pytest.approx(about["loglik"], abs=1e-4)
+    ahead = model.forecast(table, 20, high_low=ranges, paths=8192)
+    assert ahead.total_value_at_risk[20] == pytest.approx(about["total_value_at_risk"], rel=0.02)
