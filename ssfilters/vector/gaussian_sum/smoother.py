@@ -139,9 +139,13 @@ def _mend_gaussian(laws: list[RowLaw], limit: list[RowLaw], system: LinearSystem
             laws[t] = RowLaw(own.mean, cov, marginal._replace(means=means))
 
 
+def _deviations(cov: FloatArray) -> FloatArray:
+    return np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+
+
 def _widened(own: RowLaw, kalman: RowLaw, outputs: FloatArray) -> RowLaw:
     """The stand-ins' law, made as wide as the adjoint's in each direction, within a limit."""
-    deviations = np.sqrt(np.maximum(np.diag(kalman.cov), 1e-150))
+    deviations = _deviations(kalman.cov)
     sizes, axes = np.linalg.eigh(kalman.cov / np.outer(deviations, deviations))
     roots, axes = np.sqrt(sizes[sizes > 1e-10]), axes[:, sizes > 1e-10]
     whiten = axes / roots / deviations[:, None]
@@ -159,13 +163,21 @@ def _blend(own: RowLaw, kalman: RowLaw, outputs: FloatArray, sound: Flags) -> Ro
     if not sound.all():
         # Doubt of the noises' sizes only adds to a covariance, so what subtracts is dropped.
         block, cov = np.ix_(states, states), kalman.cov.copy()
-        deviations = np.sqrt(np.maximum(np.diag(own.cov)[states], 1e-150))
+        deviations = _deviations(own.cov)[states]
         units = np.outer(deviations, deviations)
         sizes, axes = np.linalg.eigh((own.cov - cov)[block] / units)
         cov[block] += (axes * np.maximum(sizes, 0)) @ axes.T * units
     means = kalman.marginal.means + columns * (means - outputs @ own.mean)
     variances = np.where(columns, variances, kalman.marginal.variances)
     return RowLaw(kalman.mean, cov, ScalarSums(weights, means, variances))
+
+
+def _usual_variances(system: LinearSystem, cov: FloatArray) -> FloatArray:
+    """For each shock, its own and that of the states along it; infinity for each sensor."""
+    directions = system.selection[0].T
+    along = _variances(directions, cov) / np.maximum((directions**2).sum(axis=1) ** 2, 1e-300)
+    own = [law.deviation**2 for law in system.laws[: system.shocks]]
+    return np.append(own + np.abs(along), np.full(system.design.shape[1], np.inf))
 
 
 def _mend_mixture(
@@ -192,7 +204,15 @@ def _mend_mixture(
     system = replace(system, stand_ins=np.stack([centres, noises.variances], axis=2))
     # A vast outlier there would cancel the digits too. Its limit is a missing value.
     spoilt = (vast := sizes > _VAST_NOISE * usual).any()
-    run = _kalman(system, effort, np.where(vast, np.nan, values), drifts)
+    data = effort, np.where(vast, np.nan, values), drifts
+    run = _kalman(system, *data)
+    # So would a vast shock, but the covariances are the same once it is merely large.
+    limits = _VAST_NOISE * _usual_variances(system, laws[-1].cov)
+    if (noises.variances[early] > limits).any():
+        capped = np.where(early[:, None], np.minimum(noises.variances, limits), noises.variances)
+        other = _kalman(replace(system, stand_ins=np.stack([centres, capped], axis=2)), *data)
+        for t, ((mean, _, marginal), law) in enumerate(zip(run.laws, other.laws, strict=True)):
+            run.laws[t] = RowLaw(mean, law.cov, law.marginal._replace(means=marginal.means))
     heavy = [not law.gaussian for law in system.laws[: system.shocks]]
     for t, (own, kalman) in enumerate(zip(laws, run.laws, strict=True)):
         if vast[t].any() or (spoilt and run.unknown[t].any()):

@@ -41,6 +41,7 @@ _USUAL_DF, _DF_SPREAD = {"noise_df": 6.0, "level_df": 2.5}, 1.4
 # A small scale s has the prior s ** this, which keeps it from 0 (Chung and others, 2013).
 _SCALE_POWER = 0.3
 _TIED_SHARE = 0.5
+_WILD_END = 7.0  # a log density this far below the usual one is about a row in a thousand
 _WILD_CHANGE = 8.0  # times the typical one; it is left out of the first guess of the coefficients
 
 
@@ -270,12 +271,7 @@ def _fit(y: Any, slope: bool, seasons: tuple[Season, ...], regressors: Any) -> S
     filtered = inference.estimate(
         problem, StructuralResult, model._components, 0.9, False, smooth=False, quiet=True
     )
-    if (tied := float(np.mean(np.diff(values[present]) == 0))) > _TIED_SHARE:
-        text = (
-            f"{tied:.0%} of the observations repeat the one before. The model takes them as "
-            "continuous, so its scales shrink and every change looks wild."
-        )
-        found = replace(found, notes=(*found.notes, Note("tied-values", text)))
+    found = replace(found, notes=(*found.notes, *_data_notes(problem, filtered)))
     return fitting.conclude(
         StructuralFit,
         found,
@@ -289,6 +285,26 @@ def _fit(y: Any, slope: bool, seasons: tuple[Season, ...], regressors: Any) -> S
         _description=structure.describe(),
         _coefficients=structure.coefficients(filtered.mean[-1], filtered.cov[-1]),
     )
+
+
+def _data_notes(problem: Problem, filtered: StructuralResult) -> list[Note]:
+    """What the observations leave in doubt, whatever the estimates."""
+    notes, seen = [], np.flatnonzero(~np.isnan(problem.table.values[:, 0]))
+    if (tied := float(np.mean(np.diff(problem.table.values[seen, 0]) == 0))) > _TIED_SHARE:
+        text = (
+            f"{tied:.0%} of the observations repeat the one before. The model takes them as "
+            "continuous, so its scales shrink and every change looks wild."
+        )
+        notes.append(Note("tied-values", text))
+    logliks = np.asarray(filtered.loglik_steps)[seen]
+    if logliks[-1] < np.median(logliks[len(seen) // 2 :]) - _WILD_END:
+        where = problem.where(int(problem.steps[seen[-1]]))
+        text = (
+            f"The last observation, at {where}, is wild. Only later rows can tell an outlier from "
+            "a shift, so the last level and the forecasts rest on a guess."
+        )
+        notes.append(Note("wild-last-row", text))
+    return notes
 
 
 def _components_needed(problem: Problem) -> int | None:

@@ -1,5 +1,7 @@
 """Wild values in the first rows, against the same series backwards, where they come last."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from ratdens import student_t
 from ssfilters import ConvergenceWarning
 from ssfilters.vector import Structural, VectorLinear, fit_structural
+from ssfilters.vector.rows import as_table
 from ssfilters.vector.structural.components import Composition, as_seasons
 from ssfilters.vector.structural.regressors import Regressors
 
@@ -116,3 +119,27 @@ def test_the_first_rows_survive_a_far_origin_and_a_vast_start(noise):
     for other, origin in (far, 5e6), (vast, 0):
         assert (np.abs(other.mean - [origin, 0] - plain.mean) < 0.1 * plain.std).all()
         assert_allclose(other.std, plain.std, rtol=0.2)
+
+
+def test_a_vast_early_shift_beside_regressors_keeps_the_bands():
+    x = np.column_stack([np.random.default_rng(1).normal(size=60), np.arange(60) >= 40])
+    y = months(60) + x @ [2, -3] + 1e5 * (np.arange(60) >= 6)
+    structure = replace(
+        MONTHLY._structure, regressors=Regressors.of(x, as_table(y, "y")), spread=60
+    )
+    model = Structural(structure, MONTHLY.params | {"level_df": 1.2})
+    frames = [model.smooth(y[::k], regressors=x[::k], check=False).to_frame()[::k] for k in (1, -1)]
+    early, late = ((one["signal_upper"] - one["signal_lower"]).to_numpy() for one in frames)
+    assert np.median(early / late) == pytest.approx(1, abs=0.05)
+    assert np.abs(np.log2(early / late)).max() < 1
+
+
+def test_a_wild_last_row_is_named_and_leaves_the_rest_of_the_fit():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=60)
+    y = 2 * x + rng.normal(size=60) + 1e4 * (np.arange(60) == 59)
+    with pytest.warns(ConvergenceWarning, match="at row 59, is wild"):
+        fit = fit_structural(y, regressors=x)
+    assert fit.converged
+    assert fit.coefficients["estimate"].iloc[0] == pytest.approx(2, abs=0.3)
+    assert fit.params["noise_scale"] < 1.3
