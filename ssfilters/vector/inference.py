@@ -37,6 +37,8 @@ _VISIBLE = 0.05  # a move of a signal, in deviations of its sensor's noise
 _LADDER_TOLERANCE = 0.1
 _NEAR_ROWS = 50  # on each side of an unsettled row; four times the states, if that is more
 _WIDEST_START = 1e13  # times the variance that a row adds
+_VAST, _REPEATS = 100.0, 3  # deviations of a sensor's noise, and how many such residuals
+_MOST_COMPARED = 100
 _BEYOND_REACH = 1e6  # deviations of a sensor's noise
 _FAR_START = 1e4  # deviations; the first rows' variances lose its square in digits
 _MOST_AMPLIFICATION = 1e5  # its square is the share of a covariance's digits that are lost
@@ -170,6 +172,19 @@ def start_notes(end: SumFilter) -> list[Note]:
     return notes
 
 
+def _repeated_outlier(problem: Problem, residuals: FloatArray) -> int | None:
+    """The first of several vast residuals of one size, as a season that was lost would leave."""
+    system = problem.system
+    for own, law in zip(residuals.T, system.laws[system.shocks :], strict=True):
+        far = np.flatnonzero(np.abs(own) > _VAST * (law.deviation or math.inf))
+        for row in far[: 0 if law.gaussian else _MOST_COMPARED]:
+            gaps = np.abs(own[far] / own[row] - 1)
+            # Among many vast values, some are alike by chance.
+            if (gaps < 0.01).sum() >= max(_REPEATS, (gaps < 0.5).sum() / 2):
+                return int(row)
+    return None
+
+
 def _doubts(problem: Problem, found: Estimates, unknown: Flags) -> list[Note]:
     notes = [*gap_notes(problem.table.index, problem.steps), *start_notes(found.end)]
     if unknown.any():
@@ -188,6 +203,13 @@ def _doubts(problem: Problem, found: Estimates, unknown: Flags) -> list[Note]:
         totals = np.cumsum(np.append(0, side[present]))
         if (lost := np.abs(totals[LOST_ROWS:] - totals[:-LOST_ROWS]) == LOST_ROWS).any():
             return [*notes, lost_note(problem.where(present[np.argmax(lost)]))]
+    if (step := _repeated_outlier(problem, problem.values - signals)) is not None:
+        text = (
+            f"From {problem.where(step)}, several vast outliers have the same size. If they are "
+            "placeholders, make them NaN. If not, the filter has taken earlier wild values for "
+            "the states: make those NaN."
+        )
+        notes.append(Note("repeated-outliers", text))
     return notes
 
 

@@ -88,6 +88,7 @@ class _Stories:
             tables[:, k, used] = logw[used], mean[used] - law.loc, variance[used] - law.deviation**2
         self._logw, self._shifts, self._extras = tables[:, noises[heavy]]
         self._wild = self._extras > _WILD * usual[heavy, None]
+        self._pairs: dict[int, list[list[tuple[int, float]]]] = {}
         self._judged: dict[Story, tuple[float, FloatArray]] = {}
 
     def judge(self, story: Story) -> tuple[float, FloatArray]:
@@ -115,8 +116,28 @@ class _Stories:
         self._judged[story] = score, table
         return score, table
 
+    def _equivalents(self, source: int, rung: int) -> list[Story]:
+        """Pairs of sources that can mimic this one, as a shift there and back does an outlier."""
+        lengths = np.linalg.norm(self._loadings, axis=0) + 1e-300
+        if source not in self._pairs:
+            cosines = self._loadings.T @ self._loadings / np.outer(lengths, lengths)
+            own, apart = cosines[source], 1 - cosines**2
+            usable = (apart > 1e-6) & (apart[source] > 1e-6) & (apart[source, :, None] > 1e-6)
+            shares = (own[:, None] - cosines * own) / np.where(usable, apart, np.inf)
+            pairs = np.argwhere(np.triu(shares * own[:, None] + shares.T * own > 1 - 1e-9))
+            self._pairs[source] = [
+                [(i, shares[i, k]), (k, shares[k, i])] for i, k in pairs.tolist()
+            ]
+
+        def as_wide(other: int, share: float) -> tuple[int, int]:
+            wanted = self._extras[source, rung] * (share * lengths[source] / lengths[other]) ** 2
+            extras = np.where(self._wild[other], self._extras[other], np.inf)
+            return other, int(np.abs(np.log(extras / wanted)).argmin())
+
+        return [frozenset(as_wide(*one) for one in pair) for pair in self._pairs[source]]
+
     def likely(self) -> dict[Story, float]:
-        """Best first: add a wild source to a story, drop one, or exchange one for another."""
+        """Best first: add a wild source to a story, drop one, or exchange one for one or two."""
         scores: dict[Story, float] = {frozenset(): self.judge(frozenset())[0]}
         opened: set[Story] = set()
         while len(opened) < _MOST_STORIES + 2 * max(map(len, scores)):
@@ -130,6 +151,11 @@ class _Stories:
                 for source in np.argsort(-table.max(axis=1))[:_BRANCHES].tolist():
                     rung = int(table[source].argmax())
                     scores.setdefault(base | {(source, rung)}, table[source, rung])
+            for one in story:
+                rest = story - {one}
+                for pair in self._equivalents(*one)[:_BRANCHES]:
+                    if all(self._wild[new] and new[0] not in dict(rest) for new in pair):
+                        scores[rest | pair] = self.judge(rest | pair)[0]
         # An added source's score cancels digits if the gain is vast, so each is judged afresh.
         scores = {story: self.judge(story)[0] for story in opened}
         best = max(scores.values())

@@ -143,3 +143,20 @@ def test_a_wild_last_row_is_named_and_leaves_the_rest_of_the_fit():
     assert fit.converged
     assert fit.coefficients["estimate"].iloc[0] == pytest.approx(2, abs=0.3)
     assert fit.params["noise_scale"] < 1.3
+
+
+def test_under_a_light_noise_an_early_spike_is_a_shift_there_and_back():
+    model, y = MONTHLY.with_params({"noise_df": 15, "level_df": 1.5}), months(70)
+    y[5] += 300
+    forwards, backwards = (model.smooth(one, check=False) for one in (y, y[::-1]))
+    assert forwards.loglik == pytest.approx(backwards.loglik, abs=2.5)
+    assert (forwards.probabilities["shift_probability"][5:7] > 0.9).all()
+
+
+def test_vast_outliers_of_one_size_are_named():
+    model, y = VectorLinear(state_noise=[0.1], **LEVEL), np.random.default_rng(0).normal(size=40)
+    y[[10, 20, 30]] = 999, 500, -999
+    assert not model.smooth(y).notes
+    y[[10, 20, 30]] = 999
+    with pytest.warns(ConvergenceWarning, match="From row 10, several vast outliers"):
+        model.smooth(y)
