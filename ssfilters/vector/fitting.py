@@ -28,6 +28,7 @@ _HESSIAN_STEP = 0.7  # standard errors; against a grid's curvature, 0.5 was nois
 _MOST_DF = 1e4
 _MOST_STEPS, _MOST_FREEZES = 60, 3
 _PILOT_SHARE, _LEAST_PILOT = 6, 500  # a pilot takes a sixth of the rows, if that is so many
+_LONG_MOVE = 0.35  # in the log of a parameter
 _LOOSE = 0.25  # a variance of the log of a parameter
 _LEAST_CURVATURE, _NOISY_CURVATURE = 0.2, 1.0  # in the logs of the parameters
 _ENOUGH = 0.1  # a gain in log-likelihood; 0.5 would move an estimate by one standard error
@@ -113,7 +114,7 @@ class _RoughSurface(Surface):
         super().__init__(objective, domains, with_gradient=True, roughness=roughness)
         self._objective, self.converged_gain = objective, 5 * _ENOUGH
         self._axes, self._deviations = np.eye(len(domains)), np.ones(len(domains))
-        self._measured: tuple[FloatArray, FloatArray] | None = None
+        self._measured: dict[tuple[int, float], tuple[FloatArray, FloatArray]] = {}
 
     def value(self, point: FloatArray) -> float:
         # Only the look for a boundary asks for values, and a prior rules every boundary out.
@@ -124,21 +125,30 @@ class _RoughSurface(Surface):
         return self._objective.value(params) if inside else -math.inf
 
     def information(self, point: FloatArray, gradient: FloatArray) -> FloatArray:
-        if self._measured and np.abs(point - self._measured[0]).max() < 0.5:
-            return self._measured[1]
-        table = self._differences(point, np.clip(_HESSIAN_STEP * self._deviations, 0.01, 0.6))
+        steps = np.clip(_HESSIAN_STEP * self._deviations, 0.01, 0.6)
+        table = self._differences(point, steps)
         if np.isfinite(table).all() and np.linalg.eigvalsh(table)[0] <= 0:
             table = self._differences(point, np.clip(3 * self._deviations, 0.3, 1.0))
-        self._measured = point, table
         return table
+
+    def _curvatures(self, point: FloatArray, k: int, step: float) -> FloatArray:
+        """Those in an axis and each other. They are measured anew only after a long move on it."""
+        axis = self._axes[:, k]
+        if (known := self._measured.get((k, step))) and abs((point - known[0]) @ axis) < _LONG_MOVE:
+            return known[1]
+        behind, ahead = self.evaluate(point - step * axis), self.evaluate(point + step * axis)
+        row = (behind[1] - ahead[1]) @ self._axes / (2 * step)
+        self._measured[k, step] = (
+            point,
+            row if math.isfinite(behind[0] + ahead[0]) else np.nan * row,
+        )
+        return self._measured[k, step][1]
 
     def _differences(self, point: FloatArray, steps: FloatArray) -> FloatArray:
         """Along the learnt covariance's axes, since a scale and its tail form a narrow ridge."""
-        table = np.full((len(point), len(point)), np.nan)
-        for k, shift in enumerate((self._axes * steps).T):
-            behind, ahead = self.evaluate(point - shift), self.evaluate(point + shift)
-            if math.isfinite(behind[0] + ahead[0]):
-                table[k] = (behind[1] - ahead[1]) @ self._axes / (2 * steps[k])
+        table = np.array(
+            [self._curvatures(point, k, step) for k, step in enumerate(steps.tolist())]
+        )
         # Of an entry's two estimates, that from the wider step is the less noisy.
         table *= (weights := steps[:, None] ** 2)
         table = self._axes @ ((table + table.T) / (weights + weights.T)) @ self._axes.T
@@ -204,7 +214,7 @@ class _RoughSurface(Surface):
                 covariance = turn @ covariance @ turn.T + np.outer(step, step) / curvature
             point, value, slope = point + step, new_value, new_slope
         variances, self._axes = np.linalg.eigh(covariance)
-        self._deviations = np.sqrt(np.abs(variances))
+        self._deviations, self._measured = np.sqrt(np.abs(variances)), {}
         return point, covariance
 
 
