@@ -118,7 +118,7 @@ class _Stories:
 
     def _equivalents(self, source: int, rung: int) -> list[Story]:
         """Pairs of sources that can mimic this one, as a shift there and back does an outlier."""
-        lengths = np.linalg.norm(self._loadings, axis=0) + 1e-300
+        lengths = np.maximum(np.linalg.norm(self._loadings, axis=0), 1e-150)
         if source not in self._pairs:
             cosines = self._loadings.T @ self._loadings / np.outer(lengths, lengths)
             own, apart = cosines[source], 1 - cosines**2
