@@ -287,7 +287,7 @@ def _smoothed(problem: Problem, effort: Effort, check: bool) -> tuple[Estimates,
     move = system.unknown @ (system.unknown.T @ (first.laws[0].mean - system.mean))
     if (move**2 > _FAR_START**2 * np.abs(np.diag(first.laws[-1].cov))).any():
         system = replace(system, mean=system.mean + move)
-        found = first = run_smoother(system, effort, *data)
+        found = first = replace(run_smoother(system, effort, *data), logliks=first.logliks)
     if check and not is_gaussian(system):
         found = second = run_smoother(system, effort.larger(system, len(data[0])), *data, first)
         if _loglik_change(problem, first, second) or _unsettled(problem, first, second).any():

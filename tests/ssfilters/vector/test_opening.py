@@ -116,6 +116,7 @@ def test_the_first_rows_survive_a_far_origin_and_a_vast_start(noise):
     plain, far = (VectorLinear(*parts).smooth(y + origin, check=False) for origin in (0, 5e6))
     with pytest.warns(ConvergenceWarning, match="`initial_cov` is so wide"):
         vast = VectorLinear(*parts, initial_cov=1e7 * np.eye(2)).smooth(y, check=False)
+    assert far.loglik == VectorLinear(*parts).filter(y + 5e6, check=False).loglik
     for other, origin in (far, 5e6), (vast, 0):
         assert (np.abs(other.mean - [origin, 0] - plain.mean) < 0.1 * plain.std).all()
         assert_allclose(other.std, plain.std, rtol=0.2)
