@@ -178,8 +178,7 @@ def screen(
         return {}
     tables = [stories.rung_scores(story) + score for story, score in stories.likely().items()]
     kept = np.max(tables, axis=0) > -_UNLIKELY
-    last = [t for t, row in enumerate(rows) if not np.isnan(row.values).all()][: len(system.mean)][
-        -1
-    ]
+    seen = [t for t, row in enumerate(rows) if not np.isnan(row.values).all()]
+    last = seen[: len(system.mean)][-1]
     pairs = zip(stories.sources, kept, strict=True)
     return {source: np.flatnonzero(rungs) for source, rungs in pairs if source[0] <= last}
