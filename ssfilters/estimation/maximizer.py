@@ -96,12 +96,17 @@ def climb(
             step *= 0.3
         else:
             break
-        change = slope - new_slope
-        if (curvature := step @ change) > 0:
-            turn = np.eye(len(point)) - np.outer(step, change) / curvature
-            covariance = turn @ covariance @ turn.T + np.outer(step, step) / curvature
+        covariance = bfgs_update(covariance, step, slope - new_slope)
         point, value, slope = point + step, new_value, new_slope
     return Iterate(point, value, covariance, False)
+
+
+def bfgs_update(covariance: FloatArray, step: FloatArray, change: FloatArray) -> FloatArray:
+    """The inverse information, after a step over which the slopes fell by `change`."""
+    if not (curvature := step @ change) > 0:
+        return covariance
+    turn = np.eye(len(step)) - np.outer(step, change) / curvature
+    return np.asarray(turn @ covariance @ turn.T + np.outer(step, step) / curvature)
 
 
 def _learn_curvature(

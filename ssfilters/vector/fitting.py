@@ -11,7 +11,7 @@ import numpy as np
 
 from ratdens.internals import FloatArray, one_blas_thread
 from ssfilters.estimation import Domain, Fit
-from ssfilters.estimation.maximizer import NOT_CONVERGED, Maximum, climb, settle
+from ssfilters.estimation.maximizer import NOT_CONVERGED, Maximum, bfgs_update, climb, settle
 from ssfilters.estimation.surface import Surface
 from ssfilters.vector.gaussian_sum.noises import QUARTILE, NoiseLaw
 from ssfilters.vector.gaussian_sum.passes import ladder_gradient, run_loglik
@@ -138,11 +138,10 @@ class _RoughSurface(Surface):
             return known[1]
         behind, ahead = self.evaluate(point - step * axis), self.evaluate(point + step * axis)
         row = (behind[1] - ahead[1]) @ self._axes / (2 * step)
-        self._measured[k, step] = (
-            point,
-            row if math.isfinite(behind[0] + ahead[0]) else np.nan * row,
-        )
-        return self._measured[k, step][1]
+        if not math.isfinite(behind[0] + ahead[0]):
+            row[:] = np.nan
+        self._measured[k, step] = point, row
+        return np.asarray(row)
 
     def _differences(self, point: FloatArray, steps: FloatArray) -> FloatArray:
         """Along the learnt covariance's axes, since a scale and its tail form a narrow ridge."""
@@ -166,7 +165,7 @@ class _RoughSurface(Surface):
         shares = [0.05 if "_df" in name else 1.0 for name in self.domains]
         return np.diag(1 / (1 + np.multiply(counts, shares)))
 
-    def opening(self, starts: Sequence[Mapping[str, float]]) -> tuple[FloatArray, FloatArray]:
+    def best_start(self, starts: Sequence[Mapping[str, float]]) -> tuple[FloatArray, FloatArray]:
         """The best start, and a covariance. A long series makes its long moves on its first rows.
 
         That needs a prior, or those rows might lead to a boundary that has no slope to leave by.
@@ -175,7 +174,7 @@ class _RoughSurface(Surface):
         if objective.rows < _PILOT_SHARE * _LEAST_PILOT or not objective.has_prior:
             return self.to_free(max(starts, key=objective.value)), self.guess()
         pilot = _RoughSurface(objective.head(objective.rows // _PILOT_SHARE), self.domains)
-        point, covariance = pilot.approach(*pilot.opening(starts))
+        point, covariance = pilot.approach(*pilot.best_start(starts))
         if self.evaluate(point)[0] < objective.value(starts[0]):  # unlike the later rows
             return self.to_free(max(starts, key=objective.value)), self.guess()
         # A parameter that the pilot could not pin down will move far, so it keeps its variance.
@@ -209,9 +208,7 @@ class _RoughSurface(Surface):
                 step *= 0.3
             else:
                 break
-            if (curvature := step @ (change := slope - new_slope)) > 0:
-                turn = np.eye(len(point)) - np.outer(step, change) / curvature
-                covariance = turn @ covariance @ turn.T + np.outer(step, step) / curvature
+            covariance = bfgs_update(covariance, step, slope - new_slope)
             point, value, slope = point + step, new_value, new_slope
         variances, self._axes = np.linalg.eigh(covariance)
         self._deviations, self._measured = np.sqrt(np.abs(variances)), {}
@@ -235,13 +232,11 @@ def search(
     objective = _Objective(problem, laws, effort, prior)
     domains = {name: domain_of(name) for name in starts[0]}
     if is_gaussian(problem.system):
-        surface, start = (
-            Surface(objective, domains, with_gradient=True),
-            max(starts, key=objective.value),
-        )
+        surface = Surface(objective, domains, with_gradient=True)
+        start = max(starts, key=objective.value)
         return settle(surface, climb(surface, surface.to_free(start)).point)
     surface = _RoughSurface(objective, domains)
-    point, _ = surface.approach(*surface.opening(starts))
+    point, _ = surface.approach(*surface.best_start(starts))
     found = settle(surface, point, rounds=3, gain=_ENOUGH / 10)
     return found if found.converged else refine(problem, laws, found, effort, prior)
 

@@ -22,7 +22,7 @@ from ssfilters.vector.gaussian_sum.passes import (
 )
 from ssfilters.vector.gaussian_sum.recursion import SumFilter
 from ssfilters.vector.gaussian_sum.smoother import run_smoother
-from ssfilters.vector.gaussian_sum.system import FEW_STATES, Effort, LinearSystem
+from ssfilters.vector.gaussian_sum.system import FEW_STATES, Effort, LinearSystem, variances_along
 from ssfilters.vector.results import VectorForecast, VectorResult
 from ssfilters.vector.rows import LabelledRows, gap_notes, label
 
@@ -146,8 +146,8 @@ def _start_too_wide(system: LinearSystem) -> bool:
     design, transition = system.design[0], system.transition[0]
     first = system.cov + transition @ system.cov @ transition.T
     noises = np.hstack([design @ system.selection[0], np.eye(len(design))])
-    added = noises**2 @ [law.deviation**2 for law in system.laws]
-    return bool(((np.diag(design @ first @ design.T) > _WIDEST_START * added) & (added > 0)).any())
+    added = noises**2 @ system.usual_variances
+    return bool(((variances_along(design, first) > _WIDEST_START * added) & (added > 0)).any())
 
 
 def start_notes(end: SumFilter) -> list[Note]:
@@ -194,16 +194,16 @@ def _doubts(problem: Problem, found: Estimates, unknown: Flags) -> list[Note]:
             "Give an initial law, or drop a state."
         )
         notes.append(Note("unidentified-state", text))
-    signals = found.moments[0][:, -problem.values.shape[1] :]
-    far = np.flatnonzero(beyond_reach(problem.system, problem.values - signals).any(axis=1))
+    residuals = problem.values - found.moments[0][:, -problem.values.shape[1] :]
+    far = np.flatnonzero(beyond_reach(problem.system, residuals).any(axis=1))
     if len(far) > 1:
         notes.append(reach_note(problem.where(far[0])))
-    for side in sides(problem.system, problem.values - signals).T:
+    for side in sides(problem.system, residuals).T:
         present = np.flatnonzero(~np.isnan(side))
         totals = np.cumsum(np.append(0, side[present]))
         if (lost := np.abs(totals[LOST_ROWS:] - totals[:-LOST_ROWS]) == LOST_ROWS).any():
             return [*notes, lost_note(problem.where(present[np.argmax(lost)]))]
-    if (step := _repeated_outlier(problem, problem.values - signals)) is not None:
+    if (step := _repeated_outlier(problem, residuals)) is not None:
         text = (
             f"From {problem.where(step)}, several vast outliers have the same size. If they are "
             "placeholders, make them NaN. If not, the filter has taken earlier wild values for "
@@ -262,17 +262,21 @@ def _unsettled(problem: Problem, first: Estimates, second: Estimates) -> Flags:
     return np.asarray(rows)
 
 
-def _third_opinion(problem: Problem, first: Estimates, second: Estimates) -> Effort:
+def _third_opinion(problem: Problem, first: Estimates, second: Estimates) -> Effort | None:
     """A yet larger mixture around the rows that have not settled, and the first one elsewhere.
 
     A long series nearly always has a few such rows, and they should not set the price of all.
+    None if every row has settled.
     """
+    system, effort = problem.system, second.end.effort
+    if _loglik_change(problem, first, second):
+        return effort.larger(system, len(problem.values))
+    if not (unsettled := _unsettled(problem, first, second)).any():
+        return None
     from scipy.ndimage import maximum_filter1d
 
-    system, effort = problem.system, second.end.effort
-    width = 2 * max(_NEAR_ROWS, 4 * len(system.mean)) + 1
-    near = maximum_filter1d(_unsettled(problem, first, second), width)
-    if near.all() or _loglik_change(problem, first, second):
+    near = maximum_filter1d(unsettled, 2 * max(_NEAR_ROWS, 4 * len(system.mean)) + 1)
+    if near.all():
         return effort.larger(system, len(near))
     larger = effort.larger(system, int(near.sum()))
     return larger._replace(by_row=np.where(near, larger.components, first.end.effort.components))
@@ -290,8 +294,8 @@ def _smoothed(problem: Problem, effort: Effort, check: bool) -> tuple[Estimates,
         found = first = replace(run_smoother(system, effort, *data), logliks=first.logliks)
     if check and not is_gaussian(system):
         found = second = run_smoother(system, effort.larger(system, len(data[0])), *data, first)
-        if _loglik_change(problem, first, second) or _unsettled(problem, first, second).any():
-            found = run_smoother(system, _third_opinion(problem, first, second), *data, second)
+        if third := _third_opinion(problem, first, second):
+            found = run_smoother(system, third, *data, second)
             change = _change(problem, second, found) or _loglik_change(problem, first, found)
     notes = _doubts(problem, found, np.asarray(found.unknown.any(axis=0)))
     if change:

@@ -68,6 +68,7 @@ class OnlineVector:
         if len(values) != len(self._runs):
             raise ValueError(f"the model has {len(self._runs)} sensors, got {len(values)} values")
         design, known, drift = self._arrive(t, inputs)
+        starting = not t or self._filters[0].unknown.size  # later rows add no doubt of the start
         filters = [one.fork() for one in self._filters]
         rows = [one.step(values - known, self._drift, design) for one in filters]
         self._filters, self._drift, self.loglik = filters, drift, self.loglik + rows[0].loglik
@@ -78,7 +79,7 @@ class OnlineVector:
         side = inference.sides(system, residuals := values - known - design @ mean)
         longer = np.where(side * self._runs > 0, self._runs + side, side)
         self._runs = np.where(np.isnan(side), self._runs, longer)
-        doubts = inference.start_notes(filters[0])
+        doubts = inference.start_notes(filters[0]) if starting else []
         if np.abs(self._runs).max() >= inference.LOST_ROWS:
             doubts.append(inference.lost_note(f"about row {t + 1 - inference.LOST_ROWS}"))
         self._far_rows += bool(inference.beyond_reach(system, residuals).any())

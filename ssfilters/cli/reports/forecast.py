@@ -16,7 +16,7 @@ from ssfilters._core.text import figure
 from ssfilters.cli.reports import series, text
 from ssfilters.cli.reports.ahead import steps_ahead
 from ssfilters.cli.reports.formats import csv_bytes
-from ssfilters.cli.reports.saved import mismatches
+from ssfilters.cli.reports.saved import RUN_IN, mismatches
 from ssfilters.cli.reports.series import FITTING, Report, Request, Stage, unwatched
 from ssfilters.errors import DataWarning
 from ssfilters.many import fit_quietly
@@ -31,7 +31,6 @@ _ADVICE = {
     "look_ahead": "--regressor, in place of --scheduled, takes each value from the row before.",
     "zeros": series.ZEROS_ADVICE,
 }
-_RUN_IN = 250
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,9 +134,9 @@ def _saved_model_doubts(
     model: VolatilityModel, reading: Reading, request: ForecastRequest
 ) -> list[Note]:
     notes = mismatches(request.about, model.parts.scale.needs, reading, request.timezone)
-    if (count := len(reading.values)) < _RUN_IN:
+    if (count := len(reading.values)) < RUN_IN:
         words = (
-            f"The model starts afresh on these {count} returns, and remembers about {_RUN_IN}: "
+            f"The model starts afresh on these {count} returns, and remembers about {RUN_IN}: "
             "give it the earlier ones too."
         )
         notes.append(Note("short-run-in", words))

@@ -30,7 +30,6 @@ Flags = dict[str, Any]
 
 _CREDIT = "Data: derived from the euro reference rates of the European Central Bank."
 _SHOWN_ASSETS = 20
-_RUN_IN = 250
 _UNITS = {"percent": "in percent", "fraction": "fractions", "price": "in the prices' unit"}
 # A typical absolute return: few markets move less in percent, or more as a fraction.
 _LEAST_PERCENT = 0.06
@@ -113,7 +112,7 @@ def with_doubts_of(
         zone = timezone or saved.saved_zone(remembered)
         found = saved.mismatches(remembered, needs, reading, zone)
         notes += [named(name, one) for one in found]
-    if (count := len(held.returns)) < _RUN_IN:
+    if (count := len(held.returns)) < saved.RUN_IN:
         words = f"The model starts afresh on these {count} rows: give it the earlier ones too."
         notes.append(Note("short-run-in", words))
     return replace(held, warnings=tuple(notes))

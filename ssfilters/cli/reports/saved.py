@@ -11,6 +11,7 @@ from ssfilters._core.notes import Note
 from ssfilters.reading import ReadError, Reading, ReadOptions
 from ssfilters.reading.timeline import time_text
 
+RUN_IN = 250  # about the rows that a model remembers, and so needs before its forecast
 _REMEMBERED = 20
 
 

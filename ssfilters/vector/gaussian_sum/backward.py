@@ -62,10 +62,8 @@ class BackwardPass:
             self._blocks.append(rows if stored < _TAPE_BYTES else before)
 
     def _advance(self, recursion: SumFilter) -> list[FilteredRow]:
-        rows, drifts = (
-            range(recursion.row, len(self._values))[: recursion.system.block],
-            self._drifts,
-        )
+        rows = range(recursion.row, len(self._values))[: recursion.system.block]
+        drifts = self._drifts
         found = [
             recursion.step(self._values[t], None if drifts is None else drifts[t]) for t in rows
         ]

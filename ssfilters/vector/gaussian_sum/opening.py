@@ -67,7 +67,7 @@ class _Stories:
 
         sources, residuals, loadings, start = _regression(system, rows)
         laws, noises = system.laws, np.array([noise for _, noise in sources])
-        usual = np.array([law.deviation**2 for law in laws])[noises]
+        usual = system.usual_variances[noises]
         heavy = np.array([not law.gaussian for law in laws])[noises] & loadings.any(axis=0)
         sizes, axes = np.linalg.eigh(system.cov)
         known = np.hstack([loadings * usual**0.5, start @ (axes * np.maximum(sizes, 0) ** 0.5)])

@@ -15,7 +15,7 @@ from ratdens.internals import FloatArray
 from ssfilters.vector.gaussian_sum.backward import BackwardPass
 from ssfilters.vector.gaussian_sum.diffuse import GaussianSum, clean_product
 from ssfilters.vector.gaussian_sum.recursion import Hindsight, SumFilter
-from ssfilters.vector.gaussian_sum.system import Effort, LinearSystem, at
+from ssfilters.vector.gaussian_sum.system import Effort, LinearSystem, at, variances_along
 
 Flags = NDArray[np.bool_]
 
@@ -74,7 +74,7 @@ def filtered_law(mixture: GaussianSum, outputs: FloatArray) -> RowLaw:
     weights /= weights.sum()
     gaps = mixture.mean - (mean := weights @ mixture.mean)
     cov = (weights @ mixture.cov.reshape(-1, n * n)).reshape(n, n) + (gaps.T * weights) @ gaps
-    variances = ((outputs @ mixture.cov) * outputs).sum(axis=2)
+    variances = variances_along(outputs, mixture.cov)
     return RowLaw(mean, cov, ScalarSums(weights, mixture.mean @ outputs.T, variances))
 
 
@@ -119,7 +119,7 @@ class Estimates:
         """The mean and the standard deviation of each output at each row."""
         outputs = self.end.system.outputs[: len(self.laws)]
         means, covs = np.array([law.mean for law in self.laws]), [law.cov for law in self.laws]
-        variances = np.maximum(((outputs @ np.array(covs)) * outputs).sum(axis=2), 0)
+        variances = np.maximum(variances_along(outputs, np.array(covs)), 0)
         return (outputs @ means[:, :, None])[:, :, 0], np.where(
             self.unknown, np.inf, variances**0.5
         )

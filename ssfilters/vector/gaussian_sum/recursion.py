@@ -10,7 +10,7 @@ import numpy as np
 
 from ratdens.internals import FloatArray, IntArray
 from ssfilters.errors import FilterError
-from ssfilters.vector.gaussian_sum import diffuse, kernels
+from ssfilters.vector.gaussian_sum import clustering, diffuse, kernels
 from ssfilters.vector.gaussian_sum.diffuse import DiffuseUpdate, GaussianSum, clean_product
 from ssfilters.vector.gaussian_sum.opening import Arrived, Screened, screen
 from ssfilters.vector.gaussian_sum.system import Effort, LinearSystem, at
@@ -84,7 +84,7 @@ class SumFilter:
         self._added = (selection * scale**2) @ selection.transpose(0, 2, 1)
         self._directions = selection.transpose(0, 2, 1).copy()
         sensors = system.laws[system.shocks :]
-        self._usual = np.array([law.deviation**2 for law in sensors])
+        self._usual = system.usual_variances[system.shocks :]
         self._centres = np.array([law.loc for law in sensors])
         self._frozen = bool(effort.merges)
         self.opening: tuple[FilteredRow, ...] = ()
@@ -250,7 +250,7 @@ class SumFilter:
         elif labels is None:
             hint = self._hindsight.get(place, _NO_HINT)
             features = kernels.describe(*parts, self._probes)
-            labels = kernels.cluster(features, children[0].ravel(), most, *hint)
+            labels = clustering.cluster(features, children[0].ravel(), most, *hint)
         if merges is not None:
             merges[place] = rungs, labels, screened
         self.mixture = GaussianSum(*kernels.merge(*parts, labels))

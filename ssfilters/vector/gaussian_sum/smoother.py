@@ -28,7 +28,13 @@ from ssfilters.vector.gaussian_sum.passes import (
     is_unknown,
 )
 from ssfilters.vector.gaussian_sum.recursion import FilteredRow, SumFilter
-from ssfilters.vector.gaussian_sum.system import FEW_STATES, Effort, LinearSystem, at
+from ssfilters.vector.gaussian_sum.system import (
+    FEW_STATES,
+    Effort,
+    LinearSystem,
+    at,
+    variances_along,
+)
 
 # Times the usual variance. The smoother's relative error is their square times the rounding's.
 _VAST_NOISE, _VAST_START = 1e5, 1e6
@@ -52,7 +58,7 @@ def _smoothed_law(row: FilteredRow, adjoint: Adjoint, outputs: FloatArray) -> Ro
     cross = gaps.T @ (moves + gaps * weights[:, None] / 2)
     used = weights > NEGLIGIBLE
     shifts = moves[used] @ outputs.T / weights[used, None]
-    variances = ((outputs @ squares[used]) * outputs).sum(axis=2) / weights[used, None] - shifts**2
+    variances = variances_along(outputs, squares[used]) / weights[used, None] - shifts**2
     marginal = ScalarSums(weights[used], means[used] @ outputs.T + shifts, variances)
     return RowLaw(mean, squares.sum(axis=0) + cross + cross.T, marginal)
 
@@ -85,7 +91,8 @@ def _smoothed_noise(
 
 
 class _KalmanRun(NamedTuple):
-    """The smoothed laws under Gaussian noises, and what the filter knew of `_probes`."""
+    """The smoothed laws under Gaussian noises, the filtered variances of `_probes`, and the rows
+    at which a state was still diffuse."""
 
     laws: list[RowLaw]
     filtered: FloatArray
@@ -97,17 +104,13 @@ def _probes(system: LinearSystem, t: int) -> FloatArray:
     return np.concatenate([at(system.outputs, t), np.eye(len(system.mean))])
 
 
-def _variances(probes: FloatArray, cov: FloatArray) -> FloatArray:
-    return np.asarray(((probes @ cov) * probes).sum(axis=1))
-
-
 def _kalman(
     system: LinearSystem, effort: Effort, values: FloatArray, drifts: FloatArray | None
 ) -> _KalmanRun:
     run, rows = BackwardPass(system, effort, values, drifts), []
     for t, row, adjoint in run.walk(lambda *_: None, smoothing=True):
         law, probes = _smoothed_law(row, adjoint, at(system.outputs, t)), _probes(system, t)
-        rows.append((law, _variances(probes, row.mixture.cov[0]), is_unknown(probes, row.unknown)))
+        rows.append((law, variances_along(probes, row.mixture.cov[0]), row.unknown.any()))
     laws, filtered, unknown = zip(*reversed(rows), strict=True)
     return _KalmanRun(list(laws), np.array(filtered), np.array(unknown))
 
@@ -133,7 +136,7 @@ def _mend_gaussian(laws: list[RowLaw], limit: list[RowLaw], system: LinearSystem
     if (np.diag(system.cov) > _SPOILT_MEANS * np.diag(limit[0].cov)).any():
         laws[:] = limit
     for t, (own, (_, cov, marginal)) in enumerate(zip(laws, limit, strict=True)):
-        ours, theirs = (_variances(_probes(system, t), one) for one in (own.cov, cov))
+        ours, theirs = (variances_along(_probes(system, t), one) for one in (own.cov, cov))
         if not np.allclose(ours, theirs, rtol=1e-3, atol=0):
             means = (at(system.outputs, t) @ own.mean)[None]
             laws[t] = RowLaw(own.mean, cov, marginal._replace(means=means))
@@ -152,7 +155,7 @@ def _widened(own: RowLaw, kalman: RowLaw, outputs: FloatArray) -> RowLaw:
     ratios, turn = np.linalg.eigh(whiten.T @ own.cov @ whiten)
     directions = (deviations[:, None] * axes * roots) @ turn
     cov = kalman.cov + (directions * (np.clip(ratios, 1, _MOST_WIDENING) - 1)) @ directions.T
-    marginal = kalman.marginal._replace(variances=_variances(outputs, cov)[None])
+    marginal = kalman.marginal._replace(variances=variances_along(outputs, cov)[None])
     return RowLaw(kalman.mean, cov, marginal)
 
 
@@ -172,11 +175,11 @@ def _blend(own: RowLaw, kalman: RowLaw, outputs: FloatArray, sound: Flags) -> Ro
     return RowLaw(kalman.mean, cov, ScalarSums(weights, means, variances))
 
 
-def _usual_variances(system: LinearSystem, cov: FloatArray) -> FloatArray:
+def _shock_variances(system: LinearSystem, cov: FloatArray) -> FloatArray:
     """For each shock, its own and that of the states along it; infinity for each sensor."""
     directions = system.selection[0].T
-    along = _variances(directions, cov) / np.maximum((directions**2).sum(axis=1) ** 2, 1e-300)
-    own = [law.deviation**2 for law in system.laws[: system.shocks]]
+    along = variances_along(directions, cov) / np.maximum((directions**2).sum(axis=1) ** 2, 1e-300)
+    own = system.usual_variances[: system.shocks]
     return np.append(own + np.abs(along), np.full(system.design.shape[1], np.inf))
 
 
@@ -197,7 +200,7 @@ def _mend_mixture(
     """
     n = len(system.mean)
     early = np.cumsum(~np.isnan(values).all(axis=1)) <= (2 * n if n > 1 else -1)
-    usual = np.array([law.deviation**2 for law in system.laws[system.shocks :]])
+    usual = system.usual_variances[system.shocks :]
     sizes = (early | fixing)[:, None] * noises.variances[:, system.shocks :]
     unmatched = early & (n > FEW_STATES or (sizes[early] > _WILD_NOISE * usual).any())
     centres = np.where(unmatched[:, None], noises.centres, noises.matched)
@@ -207,7 +210,7 @@ def _mend_mixture(
     data = effort, np.where(vast, np.nan, values), drifts
     run = _kalman(system, *data)
     # So would a vast shock, but the covariances are the same once it is merely large.
-    limits = _VAST_NOISE * _usual_variances(system, laws[-1].cov)
+    limits = _VAST_NOISE * _shock_variances(system, laws[-1].cov)
     if (noises.variances[early] > limits).any():
         capped = np.where(early[:, None], np.minimum(noises.variances, limits), noises.variances)
         other = _kalman(replace(system, stand_ins=np.stack([centres, capped], axis=2)), *data)
@@ -215,18 +218,18 @@ def _mend_mixture(
             run.laws[t] = RowLaw(mean, law.cov, law.marginal._replace(means=marginal.means))
     heavy = [not law.gaussian for law in system.laws[: system.shocks]]
     for t, (own, kalman) in enumerate(zip(laws, run.laws, strict=True)):
-        if vast[t].any() or (spoilt and run.unknown[t].any()):
+        if vast[t].any() or (spoilt and run.unknown[t]):
             laws[t] = kalman
             continue
         if early[t]:
             laws[t] = _widened(own, kalman, at(system.outputs, t))
             continue
         probes = _probes(system, t)
-        variances = _variances(probes, kalman.cov)
+        variances = variances_along(probes, kalman.cov)
         # What a heavy-tailed shock moves may have two peaks, which only the adjoint can show.
         jumps = (probes @ at(system.selection, max(t - 1, 0)))[:, heavy].any(axis=1)
         sound = jumps | (variances >= _MOSTLY_HINDSIGHT * run.filtered[t])
-        sound &= _variances(probes, own.cov) >= _TOO_NARROW * variances
+        sound &= variances_along(probes, own.cov) >= _TOO_NARROW * variances
         laws[t] = _blend(own, kalman, at(system.outputs, t), sound)
 
 
@@ -245,9 +248,9 @@ def run_smoother(
     """
     hindsight = earlier.hindsight if earlier else None
     run = BackwardPass(system, effort, values, drifts, hindsight, blind=earlier is None)
-    tables, kept = np.zeros((4, len(values), len(system.laws))), np.zeros(len(values), dtype=bool)
+    tables = np.zeros((4, len(values), len(system.laws)))
+    kept, fixing = np.zeros((2, len(values)), dtype=bool)
     laws: list[RowLaw] = []
-    fixing = kept.copy()
     if earlier and effort.by_row is not None:
         kept = effort.by_row < earlier.end.effort.components
         tables[:, kept] = np.array(earlier.noises)[:, kept]

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from ratdens.internals import FloatArray, IntArray
 from ssfilters.vector.gaussian_sum.noises import NoiseLaw
@@ -20,6 +23,11 @@ _COARSEST = 0.028  # a ladder's error; its ripple then biases no fitted scale, a
 def at(matrices: FloatArray, row: int) -> FloatArray:
     """The matrix of this row, from a stack of them or of one."""
     return matrices[row if len(matrices) > 1 else 0]  # type: ignore[no-any-return]
+
+
+def variances_along(probes: FloatArray, cov: FloatArray) -> FloatArray:
+    """The variance of each of `probes @ x`. Either may be a stack."""
+    return np.asarray(((probes @ cov) * probes).sum(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,11 @@ class LinearSystem:
     def shocks(self) -> int:
         """How many of `laws` are the shocks'."""
         return int(self.selection.shape[2])
+
+    @cached_property
+    def usual_variances(self) -> FloatArray:
+        """The square of each law's `deviation`."""
+        return np.array([law.deviation**2 for law in self.laws])
 
     @property
     def block(self) -> int:
